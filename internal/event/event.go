@@ -1,0 +1,55 @@
+// Package event defines what the log holds, and how it is laid out on disk.
+package event
+
+import (
+	"sync/atomic"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// A Kind tells messages from the marks that sources leave between them.
+type Kind uint8
+
+// The kinds. Their numbers are stored in the log.
+const (
+	Message Kind = iota
+	Gap          // events may be missing here
+	Down         // the source is no longer heard
+	Up           // the source is heard again; with a Reason, it is a Gap too
+)
+
+// The reasons for a gap.
+const (
+	Expired  = "expired"
+	Upstream = "upstream"
+	SlotLost = "slot_lost"
+)
+
+// An Event is one record of the log. Once appended it is shared, and must not change.
+type Event struct {
+	Pos Position // set by the log
+
+	// Channel is a canonical spelling. A mark on a cdc source's * concerns all its tables.
+	Channel string
+	Topic   string // the concrete channel, if Channel is a broker's pattern
+	Reason  string // of a gap
+	Data    []byte // compact if Format is JSON, valid UTF-8 unless it is Bytes
+	Meta    []byte // a JSON object, or nothing
+	Txn     uint32 // the Postgres transaction of a table change
+	Kind    Kind
+	Format  pubsub.Format
+	// FromError marks a copy of an event of an error channel. It is never reported to one again.
+	FromError bool
+
+	// Memo is where readers keep what they derive from the event, so that it is derived once.
+	Memo atomic.Value
+}
+
+// Size is an upper bound on the bytes that e takes in an entry.
+func (e *Event) Size() int {
+	const framing = 24
+	return framing + len(e.Channel) + len(e.Topic) + len(e.Reason) + len(e.Data) + len(e.Meta)
+}
+
+// IsGap reports whether events may be missing at e.
+func (e *Event) IsGap() bool { return e.Kind != Message && e.Reason != "" }

@@ -1,0 +1,158 @@
+package pubsub
+
+import (
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+const (
+	localAdapter     = "local"
+	defaultNamespace = "default"
+)
+
+var builtinAdapters = []string{localAdapter, "cdc", "postgres", "redis", "rabbitmq", "icon", "system"}
+
+// reservedPrefixes maps slips to the adapter that was meant. Those that map to
+// nothing are kept for adapters to come.
+var reservedPrefixes = map[string]string{
+	"pg": "postgres", "postgresql": "postgres", "amqp": "rabbitmq", "rabbit": "rabbitmq", "rediss": "redis",
+	"nats": "", "mqtt": "", "kafka": "", "mysql": "", "bridge": "",
+}
+
+// A Channel is a parsed channel or pattern. Two spellings of one channel are equal.
+type Channel struct {
+	adapter, namespace, name string
+	canonical                string
+}
+
+// ParseChannel reads `[adapter[.namespace]:]name`. Custom names the adapters
+// that a gateway has besides the built-in ones; any other prefix is part of a
+// local name. Its errors are [*Error]s.
+func ParseChannel(s string, custom ...string) (Channel, error) {
+	if !utf8.ValidString(s) || strings.ContainsRune(s, 0) {
+		return Channel{}, Errorf(InvalidChannel, "channel %.80q must be UTF-8 text with no NUL byte", s)
+	}
+	c, err := splitChannel(s, custom)
+	if err != nil {
+		return Channel{}, err
+	}
+	if c.name == "" {
+		return Channel{}, Errorf(InvalidChannel, "channel %.80q has no name; write [adapter[.namespace]:]name, such as news or redis:orders", s)
+	}
+	if c.name, err = canonicalName(c.adapter, c.name); err != nil {
+		return Channel{}, err
+	}
+	switch {
+	case c.namespace != defaultNamespace:
+		c.canonical = c.adapter + "." + c.namespace + ":" + c.name
+	case c.adapter == localAdapter && !hasAdapterPrefix(c.name, custom):
+		c.canonical = c.name
+	default:
+		c.canonical = c.adapter + ":" + c.name
+	}
+	return c, nil
+}
+
+func splitChannel(s string, custom []string) (Channel, error) {
+	if !hasAdapterPrefix(s, custom) {
+		return Channel{adapter: localAdapter, namespace: defaultNamespace, name: s}, nil
+	}
+	prefix, name, _ := strings.Cut(s, ":")
+	adapter, namespace, dotted := strings.Cut(prefix, ".")
+	if !isAdapter(adapter, custom) {
+		return Channel{}, unknownAdapter(adapter, s)
+	}
+	if !dotted {
+		namespace = defaultNamespace
+	}
+	if namespace == "" || strings.ContainsFunc(namespace, notInNamespace) {
+		return Channel{}, Errorf(InvalidChannel, "namespace %.80q must be ASCII letters, digits, _ or -", namespace)
+	}
+	if namespace != defaultNamespace && (adapter == localAdapter || adapter == "system") {
+		return Channel{}, Errorf(UnknownNamespace, "%s channels have no namespaces; write %s:%.80s", adapter, adapter, name)
+	}
+	return Channel{adapter: adapter, namespace: namespace, name: name}, nil
+}
+
+func notInNamespace(r rune) bool {
+	return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '_' && r != '-'
+}
+
+func isAdapter(word string, custom []string) bool {
+	return slices.Contains(builtinAdapters, word) || slices.Contains(custom, word)
+}
+
+// hasAdapterPrefix reports whether s starts with an adapter, or with a word that could be taken for one.
+func hasAdapterPrefix(s string, custom []string) bool {
+	prefix, _, ok := strings.Cut(s, ":")
+	if !ok {
+		return false
+	}
+	word, _, _ := strings.Cut(prefix, ".")
+	word = strings.ToLower(word)
+	_, reserved := reservedPrefixes[word]
+	return reserved || isAdapter(word, custom)
+}
+
+func unknownAdapter(word, s string) error {
+	meant, reserved := reservedPrefixes[strings.ToLower(word)]
+	if !reserved {
+		meant = strings.ToLower(word)
+	}
+	if meant == "" {
+		return Errorf(UnknownAdapter, "there is no %q adapter, and the prefix is reserved; for a local channel write %.100q", word, "local:"+s)
+	}
+	return Errorf(UnknownAdapter, "there is no %q adapter; did you mean %.100q?", word, meant+s[len(word):])
+}
+
+// Adapter returns "local", "cdc", "redis" and so on.
+func (c Channel) Adapter() string { return c.adapter }
+
+// Namespace returns the server's name, "default" if none was written.
+func (c Channel) Namespace() string { return c.namespace }
+
+// Name returns the canonical name without adapter or namespace.
+func (c Channel) Name() string { return c.name }
+
+// String returns the canonical spelling, which frames carry and access is checked against.
+func (c Channel) String() string { return c.canonical }
+
+// IsPattern reports whether the channel stands for many: a prefix that ends in *,
+// a Redis glob, or a routing key with * or #. Nobody publishes to a pattern.
+func (c Channel) IsPattern() bool {
+	_, pattern := c.Prefix()
+	return pattern
+}
+
+// Prefix returns the text with which the name of every channel that c matches
+// begins, and whether c is a pattern. If it is none, the prefix is its name.
+func (c Channel) Prefix() (prefix string, pattern bool) {
+	switch c.adapter {
+	case localAdapter, "cdc", "system":
+		return strings.CutSuffix(c.name, "*")
+	case "redis":
+		if strings.ContainsAny(c.name, "*?[") {
+			return c.name[:strings.IndexAny(c.name, `*?[\`)], true
+		}
+	case "rabbitmq":
+		return routingPrefix(c.name)
+	}
+	return c.name, false
+}
+
+func routingPrefix(name string) (string, bool) {
+	exchange, key, _ := strings.Cut(name, "/")
+	end := len(exchange) + 1
+	for word := range strings.SplitSeq(key, ".") {
+		switch word {
+		case "*":
+			return name[:end], true
+		case "#": // It matches no word too, and the dot before it then goes.
+			return name[:max(end-1, len(exchange)+1)], true
+		}
+		end += len(word) + 1
+	}
+	return name, false
+}
