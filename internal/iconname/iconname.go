@@ -1,13 +1,119 @@
-// Package iconname spells the names of icon channels.
+// Package iconname reads and spells the names of icon channels:
+//
+//	block
+//	event?event=Transfer(Address,Address,int)&addr=cx…&from_height=42
+//	block?event=A(str,int)&indexed=null&data=7&event=B()
+//
+// Each event= starts a filter, to which the addr, indexed and data after it
+// belong. Values are separated by commas and percent-encoded, and null matches any.
 package iconname
 
-import "encoding/json"
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+)
 
-// Canonical checks a name and respells it.
-func Canonical(name string) (string, error) { return name, nil }
+// The sources.
+const (
+	Block = "block" // a tick for every block, and the logs that match any filter
+	Event = "event" // only the logs
+)
 
-// FromObject returns the canonical name for the object that a frame may give as a channel's name.
-func FromObject(raw json.RawMessage) (string, error) { return string(raw), nil }
+// A Name is a checked channel name, with its filters sorted and distinct.
+type Name struct {
+	Source     string
+	Filters    []Filter
+	FromHeight *int64 // nil starts at the chain's tip
+}
+
+// Canonical checks a name and respells it, so that equal channels are spelled alike.
+func Canonical(name string) (string, error) {
+	n, err := Parse(name)
+	if err != nil {
+		return "", err
+	}
+	return n.String(), nil
+}
 
 // HasStart reports whether a canonical name gives from_height.
-func HasStart(name string) bool { return name == "" }
+func HasStart(name string) bool {
+	n, err := Parse(name)
+	return err == nil && n.FromHeight != nil
+}
+
+// Parse reads a name in any spelling.
+func Parse(name string) (Name, error) {
+	source, query, _ := strings.Cut(name, "?")
+	var (
+		filters []Filter
+		height  string
+		seen    = map[string]bool{}
+	)
+	for param := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' }) {
+		key, value, _ := strings.Cut(param, "=")
+		switch {
+		case key == "from_height":
+			if height != "" || value == "" {
+				return Name{}, errors.New("from_height takes one block height, such as 42")
+			}
+			height = value
+			continue
+		case filters == nil, key == "event" && seen[key]:
+			filters = append(filters, Filter{})
+			clear(seen)
+		case seen[key]:
+			return Name{}, fmt.Errorf("a filter has %s twice; start each filter with its own event=", key)
+		}
+		seen[key] = true
+		if err := filters[len(filters)-1].set(key, value); err != nil {
+			return Name{}, err
+		}
+	}
+	return newName(source, filters, height)
+}
+
+func newName(source string, filters []Filter, height string) (Name, error) {
+	if source != Block && source != Event {
+		return Name{}, fmt.Errorf("an icon channel's source is block or event, not %.80q", source)
+	}
+	if source == Event && len(filters) == 0 {
+		return Name{}, errors.New("icon:event needs a filter, such as icon:event?event=Transfer(Address,Address,int)")
+	}
+	for i := range filters {
+		if err := filters[i].normalize(); err != nil {
+			return Name{}, err
+		}
+	}
+	slices.SortFunc(filters, func(a, b Filter) int { return strings.Compare(a.String(), b.String()) })
+	n := Name{
+		Source:  source,
+		Filters: slices.CompactFunc(filters, func(a, b Filter) bool { return a.String() == b.String() }),
+	}
+	if height != "" && height != "latest" {
+		h, ok := parseInt(height)
+		if !ok || h.Sign() < 0 || !h.IsInt64() || h.Int64() == math.MaxInt64 {
+			return Name{}, fmt.Errorf("from_height %.80q must be a block height, such as 42", height)
+		}
+		n.FromHeight = new(h.Int64())
+	}
+	return n, nil
+}
+
+// String returns the canonical spelling.
+func (n Name) String() string {
+	var params []string
+	for _, f := range n.Filters {
+		params = append(params, f.String())
+	}
+	if n.FromHeight != nil {
+		params = append(params, "from_height="+strconv.FormatInt(*n.FromHeight, 10))
+	}
+	if params == nil {
+		return n.Source
+	}
+	return n.Source + "?" + strings.Join(params, "&")
+}
