@@ -1,0 +1,113 @@
+package postgres
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+const echoTimeout = 3 * time.Second
+
+var errNoEcho = errors.New("notifications do not come back, as happens through a pooler in transaction mode")
+
+func (a *adapter) Check(ctx context.Context) []pubsub.Finding {
+	if err := a.echo(ctx); err != nil {
+		return []pubsub.Finding{{Level: pubsub.Failure, Message: err.Error(), Fix: a.fix(err)}}
+	}
+	findings := []pubsub.Finding{{Level: pubsub.OK, Message: "LISTEN and NOTIFY work: a notification came back"}}
+	if used, err := a.queueUsage(ctx); err == nil && used >= 0.5 {
+		findings = append(findings, pubsub.Finding{
+			Level:   pubsub.Warning,
+			Message: fmt.Sprintf("the notification queue is %.0f%% full, and NOTIFY fails once it is full", 100*used),
+			Fix:     "end the listening session that sits in a long transaction; the server's log names it",
+		})
+	}
+	return findings
+}
+
+func (a *adapter) fix(err error) string {
+	if errors.Is(err, errNoEcho) {
+		return "connect to Postgres directly, or set pool_mode = session for the gateway's user or database"
+	}
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
+		switch e.Code {
+		case "28P01", "28000":
+			return "put the right user and password in the URL, and allow them in pg_hba.conf"
+		case "3D000":
+			return "name an existing database in the URL, or: CREATE DATABASE " + pgx.Identifier{a.config.Database}.Sanitize()
+		case "25006":
+			return "name the primary in the URL: a standby has no LISTEN or NOTIFY"
+		case "53300":
+			return "raise max_connections, or the role's CONNECTION LIMIT"
+		case "42501":
+			return "grant the user what the message names: CONNECT on the database, or EXECUTE on pg_notify"
+		}
+	}
+	return "check the host, the port and sslmode, and that the server is running"
+}
+
+func (a *adapter) queueUsage(ctx context.Context) (float64, error) {
+	c, err := dial(ctx, a.config, discard{})
+	if err != nil {
+		return 0, err
+	}
+	defer c.close()
+	used, err := c.query(ctx, "SELECT pg_catalog.pg_notification_queue_usage()")
+	if err != nil {
+		return 0, err
+	}
+	return strconv.ParseFloat(used, 64)
+}
+
+// echo notifies an idle session from another, on a channel that nobody else knows.
+// A session's own notification would come back even through a pooler.
+func (a *adapter) echo(ctx context.Context) error {
+	heard := make(probe, 1)
+	in, err := dial(ctx, a.config, heard)
+	if err != nil {
+		return err
+	}
+	defer in.close()
+	out, err := dial(ctx, a.config, discard{})
+	if err != nil {
+		return err
+	}
+	defer out.close()
+
+	l, name := listener{in}, "ratatosk_probe_"+rand.Text()
+	if err := l.Listen(ctx, name, ""); err != nil {
+		return err
+	}
+	defer l.Unlisten(ctx, name) //nolint:errcheck // It matters only where a pooler keeps the session.
+	if err := out.notify(ctx, name, nil); err != nil {
+		return err
+	}
+	select {
+	case err := <-heard:
+		return err
+	case <-time.After(echoTimeout):
+		return errNoEcho
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// A probe is a Receiver that keeps its first report: nil for a notification.
+type probe chan error
+
+func (p probe) Receive(pubsub.Batch) { p.Lost("", nil) }
+
+func (p probe) Lost(_ string, err error) {
+	select {
+	case p <- err:
+	default:
+	}
+}

@@ -1,0 +1,98 @@
+package rabbitmq
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+const echoTimeout = 3 * time.Second
+
+func (a *adapter) Check(ctx context.Context) []pubsub.Finding {
+	heard := make(probe, 1)
+	l, err := a.Connect(ctx, heard)
+	if err != nil {
+		return []pubsub.Finding{{Level: pubsub.Failure, Message: err.Error(), Fix: a.connectFix(err)}}
+	}
+	defer l.Close()
+
+	found := pubsub.Finding{Level: pubsub.OK, Message: "a message published to amq.direct came back"}
+	switch err := a.echo(ctx, l, heard); {
+	case err == nil:
+	case pubsub.CodeOf(err) == pubsub.Forbidden:
+		// A user may rightly be kept from amq.direct, but nothing can be heard without a queue.
+		found = pubsub.Finding{Level: pubsub.Warning, Message: err.Error(), Fix: a.grant()}
+		if strings.Contains(err.Error(), "queue '"+queuePrefix) {
+			found.Level = pubsub.Failure
+		}
+	case a.alarm.Load() != nil:
+		found = pubsub.Finding{Level: pubsub.Failure, Message: err.Error(), Fix: "free memory or disk on the broker; `rabbitmq-diagnostics alarms` says which"}
+	default:
+		found = pubsub.Finding{Level: pubsub.Failure, Message: "a test message did not come back: " + err.Error(), Fix: "look for the cause in the broker's log"}
+	}
+	return []pubsub.Finding{{Level: pubsub.OK, Message: fmt.Sprintf("connected to RabbitMQ, virtual host %q", a.uri.Vhost)}, found}
+}
+
+func (a *adapter) connectFix(err error) string {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	_, unreadable := errors.AsType[*fs.PathError](err)
+	refusal, _ := errors.AsType[*amqp.Error](err)
+	switch {
+	case untrusted:
+		return "use the host name on the broker's certificate, and name its authority with ?cacertfile=/path/to/ca.pem"
+	case unreadable:
+		return "name files that the gateway can read in cacertfile, certfile and keyfile"
+	case errors.Is(err, amqp.ErrCredentials):
+		return "put the right user and password in the URL; guest may connect only from the broker's own machine"
+	case errors.Is(err, amqp.ErrVhost), refusal != nil && refusal.Code == amqp.NotAllowed:
+		return fmt.Sprintf("rabbitmqctl add_vhost %s; %s", shellWord(a.uri.Vhost), a.grant())
+	default:
+		return "check the host and port, that the broker is running, and that the URL starts with amqps if and only if the port uses TLS"
+	}
+}
+
+func (a *adapter) grant() string {
+	return fmt.Sprintf(`rabbitmqctl set_permissions -p %s %s '^ratatosk\.' '.*' '.*'`, shellWord(a.uri.Vhost), shellWord(a.uri.Username))
+}
+
+func shellWord(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
+
+// echo sends a message to itself, under a key that nobody else knows.
+func (a *adapter) echo(ctx context.Context, l pubsub.Listener, heard probe) error {
+	ctx, cancel := context.WithTimeout(ctx, echoTimeout)
+	defer cancel()
+	name := "amq.direct/ratatosk.doctor." + rand.Text()
+	if err := l.Listen(ctx, name, ""); err != nil {
+		return err
+	}
+	if err := a.Publish(ctx, name, pubsub.Message{}); err != nil {
+		return err
+	}
+	select {
+	case err := <-heard:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// A probe is a Receiver that keeps its first report: nil for a message.
+type probe chan error
+
+func (p probe) Receive(pubsub.Batch) { p.Lost("", nil) }
+
+func (p probe) Lost(_ string, err error) {
+	select {
+	case p <- err:
+	default:
+	}
+}

@@ -1,0 +1,173 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+type listener struct {
+	conn    *conn
+	sub     *goredis.PubSub
+	replies chan error // to the one command under way
+
+	life    context.Context
+	end     context.CancelCauseFunc // closes the socket, and keeps the first reason
+	running sync.WaitGroup
+}
+
+var errClosed = fmt.Errorf("listener: %w", net.ErrClosed)
+
+func (a *adapter) Connect(ctx context.Context, r pubsub.Receiver) (pubsub.Listener, error) {
+	l, err := a.connect(ctx, r)
+	if err != nil {
+		return nil, fmt.Errorf("redis: %w", err)
+	}
+	return l, nil
+}
+
+func (a *adapter) connect(ctx context.Context, r pubsub.Receiver) (*listener, error) {
+	s, addr := a.server, a.server.addrs[0]
+	if s.master != "" {
+		master, err := s.dial(ctx)
+		if err != nil {
+			return nil, err
+		}
+		addr = master.addr
+		master.close()
+	}
+	c, err := s.open(ctx, addr, s.login)
+	if err != nil {
+		return nil, err
+	}
+	sub := c.client.Subscribe(ctx)
+	err = c.do(ctx, func(ctx context.Context) error {
+		if err := sub.Ping(ctx); err != nil {
+			return err
+		}
+		_, err := sub.Receive(ctx)
+		return err
+	})
+	if err != nil && !isDenied(err) {
+		sub.Close()
+		c.close()
+		return nil, fmt.Errorf("connect to %s: %w", addr, err)
+	}
+
+	life, cancel := context.WithCancelCause(context.Background())
+	l := &listener{conn: c, sub: sub, replies: make(chan error, 1), life: life}
+	l.end = func(err error) {
+		cancel(err)
+		c.socket.Close()
+	}
+	l.running.Go(func() {
+		l.end(l.read(r))
+		if err := context.Cause(life); !errors.Is(err, errClosed) {
+			a.publishers.Reset() // They are dead too, or lead to a deposed master.
+			r.Lost("", fmt.Errorf("redis: %w", err))
+		}
+	})
+	if s.master != "" {
+		l.running.Go(func() { l.end(s.awaitFailover(life, addr)) })
+	}
+	return l, nil
+}
+
+func (l *listener) read(r pubsub.Receiver) error {
+	for l.life.Err() == nil {
+		got, err := l.sub.Receive(context.Background())
+		if err != nil && !isReply(err) {
+			return fmt.Errorf("connection to %s ended: %w", l.conn.addr, err)
+		}
+		if m, ok := got.(*goredis.Message); ok {
+			name, message := m.Channel, pubsub.Message{Data: []byte(m.Payload)}
+			if m.Pattern != "" {
+				name, message.Topic = m.Pattern, m.Channel
+			}
+			r.Receive(pubsub.Batch{Name: name, Messages: []pubsub.Message{message}})
+			continue
+		}
+		select {
+		case l.replies <- err:
+		default:
+			return errors.New("the server answered a command that was not sent")
+		}
+	}
+	return nil
+}
+
+// call sends one command and waits for its reply. Replies carry no id, so giving
+// up on one ends the connection.
+func (l *listener) call(ctx context.Context, send func(context.Context, ...string) error, args ...string) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	defer context.AfterFunc(ctx, func() { l.end(fmt.Errorf("no answer from %s: %w", l.conn.addr, ctx.Err())) })()
+	if err := send(l.life, args...); err != nil {
+		l.end(err)
+	}
+	select {
+	case err := <-l.replies:
+		return err
+	case <-l.life.Done():
+		return context.Cause(l.life)
+	}
+}
+
+func (l *listener) Listen(ctx context.Context, name, _ string) error {
+	channel, err := pubsub.ParseChannel("redis:" + name)
+	if err != nil {
+		return err
+	}
+	subscribe, needs := l.sub.Subscribe, "+subscribe and a &pattern that covers the channel"
+	if channel.IsPattern() {
+		subscribe, needs = l.sub.PSubscribe, "+psubscribe and this very pattern after &"
+	}
+	err = l.call(ctx, subscribe, name)
+	if isReply(err) {
+		_ = l.Unlisten(ctx, name) // Only so that go-redis forgets the name.
+	}
+	if isDenied(err) {
+		return pubsub.Errorf(pubsub.Forbidden, "Redis does not let the gateway's user listen to %.80q; its ACL needs %s", name, needs)
+	}
+	if err != nil {
+		return fmt.Errorf("redis: subscribe: %w", err)
+	}
+	return nil
+}
+
+func (l *listener) Unlisten(ctx context.Context, name string) error {
+	channel, err := pubsub.ParseChannel("redis:" + name)
+	if err != nil {
+		return err
+	}
+	unsubscribe := l.sub.Unsubscribe
+	if channel.IsPattern() {
+		unsubscribe = l.sub.PUnsubscribe
+	}
+	if err := l.call(ctx, unsubscribe, name); err != nil {
+		return fmt.Errorf("redis: unsubscribe: %w", err)
+	}
+	return nil
+}
+
+func (l *listener) Ping(ctx context.Context) error {
+	if err := l.call(ctx, l.sub.Ping); err != nil && !isDenied(err) {
+		return fmt.Errorf("redis: ping: %w", err)
+	}
+	return nil
+}
+
+func (l *listener) Close() error {
+	l.end(errClosed)
+	l.running.Wait()
+	l.sub.Close()
+	l.conn.close()
+	return nil
+}
