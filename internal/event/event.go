@@ -2,6 +2,7 @@
 package event
 
 import (
+	"strings"
 	"sync/atomic"
 
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -29,7 +30,9 @@ const (
 type Event struct {
 	Pos Position // set by the log
 
-	// Channel is a canonical spelling. A mark on a cdc source's * concerns all its tables.
+	// Origin is the channel's adapter and namespace, as [OriginOf] spells them.
+	Origin string
+	// Channel is a canonical spelling. A mark with none concerns its whole Origin.
 	Channel string
 	Topic   string // the concrete channel, if Channel is a broker's pattern
 	Reason  string // of a gap
@@ -53,3 +56,32 @@ func (e *Event) Size() int {
 
 // IsGap reports whether events may be missing at e.
 func (e *Event) IsGap() bool { return e.Kind != Message && e.Reason != "" }
+
+// name returns the channel's name without adapter or namespace.
+func (e *Event) name() string {
+	if e.Origin == Local {
+		return strings.TrimPrefix(e.Channel, "local:")
+	}
+	return e.Channel[strings.IndexByte(e.Channel, ':')+1:]
+}
+
+// Local is the origin of channels that are published to the gateway itself.
+const Local = "local.default"
+
+// OriginOf returns a channel's adapter and namespace, joined by a dot.
+func OriginOf(c pubsub.Channel) string {
+	if c.Adapter() == "local" {
+		return Local
+	}
+	return c.Adapter() + "." + c.Namespace()
+}
+
+// Prefix returns the prefix of a pattern that the gateway matches itself. A broker's
+// pattern is none: the broker does the matching, and the log sees one channel.
+func Prefix(c pubsub.Channel) (string, bool) {
+	switch c.Adapter() {
+	case "local", "cdc", "system":
+		return c.Prefix()
+	}
+	return "", false
+}

@@ -1,0 +1,148 @@
+package cluster
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/jet"
+)
+
+// A holder renews its lease every renewEvery, and gives it up holdFor after it
+// sent the last renewal that worked. A standby takes over once it has seen no
+// renewal for takeAfter. Each measures on its own clock.
+const (
+	renewEvery = time.Second
+	holdFor    = 4 * time.Second
+	takeAfter  = 5 * time.Second
+
+	leaseKind = "lease"
+)
+
+type holder struct {
+	Node string `json:"node"` // empty once released
+}
+
+type leases struct {
+	table   *jet.Table[holder]
+	changed coalesce.Signal
+}
+
+func newLeases(mirror *jet.Mirror) *leases {
+	l := &leases{}
+	l.table = jet.NewTable(mirror, leaseKind, func(_, _ *holder) { l.changed.Broadcast() })
+	return l
+}
+
+// A Lease is the right to a role. It alone cannot stop a holder that was paused
+// from acting late, so whatever the holder writes must also be fenced.
+type Lease struct {
+	until atomic.Pointer[time.Time] // nil if it cannot lapse
+}
+
+// Held reports whether no other node can have taken the role yet.
+func (l *Lease) Held() bool {
+	until := l.until.Load()
+	return until == nil || time.Now().Before(*until)
+}
+
+// Lead calls fn whenever this node holds the role, until ctx ends. Fn must return
+// when its context ends, and the role then passes to a standby at once.
+func (n *Node) Lead(ctx context.Context, role string, fn func(context.Context, *Lease)) {
+	if n.Conn.Embedded() { // The lock on the data directory is the lease.
+		fn(ctx, &Lease{})
+		return
+	}
+	var (
+		seen  uint64
+		since time.Time
+	)
+	for ctx.Err() == nil {
+		changed := n.leases.changed.Wait()
+		current, revision := n.leases.table.Get(role)
+		if revision != seen {
+			seen, since = revision, time.Now()
+		}
+		if current == nil || current.Node == "" || current.Node == n.ID || time.Since(since) >= takeAfter {
+			t := term{node: n, key: jet.Key(leaseKind, role), revision: revision}
+			if t.renew(ctx) == nil {
+				n.log.Info("took a role", "role", role)
+				t.serve(ctx, fn)
+			}
+		}
+		select {
+		case <-changed:
+		case <-time.After(renewEvery / 4):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// A term is one unbroken holding of a lease.
+type term struct {
+	Lease
+	node     *Node
+	key      string
+	revision uint64
+}
+
+func (t *term) write(ctx context.Context, node string) error {
+	value, err := json.Marshal(holder{node})
+	if err != nil {
+		return err
+	}
+	revision, err := t.node.mirror.Swap(ctx, t.key, value, t.revision)
+	if errors.Is(err, jet.ErrConflict) && t.until.Load() != nil {
+		// An earlier renewal may have been stored although its answer was lost.
+		var current holder
+		stored, at, getErr := t.node.mirror.Get(ctx, t.key)
+		if getErr == nil && json.Unmarshal(stored, &current) == nil && current.Node == t.node.ID {
+			revision, err = t.node.mirror.Swap(ctx, t.key, value, at)
+		}
+	}
+	if err == nil {
+		t.revision = revision
+	}
+	return err
+}
+
+func (t *term) renew(ctx context.Context) error {
+	until := time.Now().Add(holdFor)
+	err := t.write(ctx, t.node.ID)
+	if err == nil {
+		t.until.Store(&until)
+	}
+	return err
+}
+
+func (t *term) serve(ctx context.Context, fn func(context.Context, *Lease)) {
+	held, lose := context.WithCancel(ctx)
+	defer lose()
+	lapse := time.AfterFunc(time.Until(*t.until.Load()), lose)
+	defer lapse.Stop()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		fn(held, &t.Lease)
+	}()
+
+	tick := time.NewTicker(renewEvery)
+	defer tick.Stop()
+	for {
+		select {
+		case <-tick.C:
+			if t.renew(held) == nil {
+				lapse.Reset(time.Until(*t.until.Load()))
+			}
+		case <-done:
+			t.until.Store(&time.Time{})
+			release, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+			defer cancel()
+			_ = t.write(release, "") // Otherwise it lapses.
+			return
+		}
+	}
+}

@@ -1,0 +1,193 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/jet"
+)
+
+// rosterWriters bounds the writes that one roster has in flight.
+const rosterWriters = 32
+
+// An Entry is something that one node has to offer for as long as it lives.
+type Entry[T any] struct {
+	ID    string `json:"id"`
+	Node  string `json:"node"`
+	Topic string `json:"topic"`
+	Value T      `json:"value"`
+}
+
+// A Roster is the entries of all nodes, by topic. A dead node's are removed by
+// the others, and a node that was wrongly taken for dead puts its own back.
+type Roster[T any] struct {
+	node  *Node
+	table *jet.Table[Entry[T]]
+	kick  coalesce.Kick
+
+	mu     sync.Mutex
+	serial uint64
+	own    map[string]Entry[T]
+	dirty  map[string]struct{} // own entries that the bucket may have wrong
+	topics map[string]map[string]*Entry[T]
+}
+
+// NewRoster adds a roster to a node. If changed is not nil, it is told of each
+// entry that comes or goes, one at a time, and must not wait on the store.
+func NewRoster[T any](n *Node, kind string, changed func(e *Entry[T], present bool)) *Roster[T] {
+	r := &Roster[T]{
+		node: n, kick: coalesce.NewKick(),
+		own: map[string]Entry[T]{}, dirty: map[string]struct{}{}, topics: map[string]map[string]*Entry[T]{},
+	}
+	r.table = jet.NewTable(n.mirror, kind, func(old, now *Entry[T]) {
+		if old != nil && now != nil { // An entry never changes; it was only written twice.
+			return
+		}
+		e := cmp.Or(now, old)
+		n.noteOwner(e.Node)
+		r.index(e, now != nil)
+		if changed != nil {
+			changed(e, now != nil)
+		}
+	})
+	n.rosters = append(n.rosters, r)
+	return r
+}
+
+func (r *Roster[T]) index(e *Entry[T], present bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if present {
+		if r.topics[e.Topic] == nil {
+			r.topics[e.Topic] = map[string]*Entry[T]{}
+		}
+		r.topics[e.Topic][e.ID] = e
+	} else if delete(r.topics[e.Topic], e.ID); len(r.topics[e.Topic]) == 0 {
+		delete(r.topics, e.Topic)
+	}
+	if _, wanted := r.own[e.ID]; e.Node == r.node.ID && wanted != present {
+		r.touch(e.ID)
+	}
+}
+
+func (r *Roster[T]) touch(id string) {
+	r.dirty[id] = struct{}{}
+	r.kick.Send()
+}
+
+// NewID returns an id for one entry.
+func (r *Roster[T]) NewID() string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.serial++
+	return r.node.ID + "-" + strconv.FormatUint(r.serial, 36)
+}
+
+// Offer adds an entry in the background.
+func (r *Roster[T]) Offer(id, topic string, value T) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.own[id] = Entry[T]{ID: id, Node: r.node.ID, Topic: topic, Value: value}
+	r.touch(id)
+}
+
+// Add adds an entry, and returns once this node's roster shows it and all that came before it.
+func (r *Roster[T]) Add(ctx context.Context, id, topic string, value T) error {
+	e := Entry[T]{ID: id, Node: r.node.ID, Topic: topic, Value: value}
+	r.mu.Lock()
+	r.own[id] = e
+	r.mu.Unlock()
+	err := r.table.Put(ctx, e, id)
+	if err != nil {
+		r.Remove(id)
+	}
+	return err
+}
+
+// Remove takes one of this node's entries away, in the background.
+func (r *Roster[T]) Remove(id string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.own, id)
+	r.touch(id)
+}
+
+// On returns a topic's entries in no order.
+func (r *Roster[T]) On(topic string) []*Entry[T] {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Collect(maps.Values(r.topics[topic]))
+}
+
+// All returns every entry in no order.
+func (r *Roster[T]) All() []*Entry[T] { return r.table.All() }
+
+// Sync waits until the roster shows all that any node added before the call.
+func (r *Roster[T]) Sync(ctx context.Context) error { return r.table.Sync(ctx) }
+
+func (r *Roster[T]) run(ctx context.Context) {
+	for {
+		select {
+		case <-r.kick:
+			if r.settle(ctx) != nil {
+				backoff.Brief(ctx)
+			}
+		case <-ctx.Done():
+			last, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+			defer cancel()
+			_ = r.settle(last) // The other nodes clear away what is left.
+			return
+		}
+	}
+}
+
+// settle makes the bucket agree with this node's own entries.
+func (r *Roster[T]) settle(ctx context.Context) error {
+	r.mu.Lock()
+	dirty := r.dirty
+	r.dirty = map[string]struct{}{}
+	r.mu.Unlock()
+
+	var g errgroup.Group
+	g.SetLimit(rosterWriters)
+	for id := range dirty {
+		g.Go(func() (err error) {
+			r.mu.Lock()
+			e, wanted := r.own[id]
+			r.mu.Unlock()
+			switch stored, _ := r.table.Get(id); {
+			case wanted && stored == nil:
+				err = r.table.Put(ctx, e, id)
+			case !wanted && stored != nil:
+				err = r.table.Delete(ctx, id)
+			}
+			if err != nil {
+				r.mu.Lock()
+				defer r.mu.Unlock()
+				r.touch(id)
+			}
+			return err
+		})
+	}
+	return g.Wait()
+}
+
+func (r *Roster[T]) evict(ctx context.Context, node string) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(rosterWriters)
+	for _, e := range r.All() {
+		if e.Node == node {
+			g.Go(func() error { return r.table.Delete(ctx, e.ID) })
+		}
+	}
+	return g.Wait()
+}

@@ -1,0 +1,106 @@
+// Package jsonx checks, takes apart and writes JSON without decoding it, so that every digit survives.
+package jsonx
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"unicode/utf8"
+
+	"github.com/tidwall/gjson"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// Clean checks that data is one JSON value in UTF-8, nested at most maxDepth
+// deep, and returns it without white space. It may return data itself.
+func Clean(data []byte, maxDepth int) ([]byte, error) {
+	depth, spaced := survey(data)
+	if depth > maxDepth {
+		return nil, pubsub.Errorf(pubsub.TooLarge, "JSON may be nested %d deep, and this is nested %d deep", maxDepth, depth)
+	}
+	if !utf8.Valid(data) {
+		return nil, pubsub.Errorf(pubsub.BadRequest, "the JSON is not UTF-8; save it as UTF-8, or name its charset in Content-Type")
+	}
+	if !spaced && gjson.ValidBytes(data) {
+		return data, nil
+	}
+	var compact bytes.Buffer
+	if err := json.Compact(&compact, data); err != nil {
+		return nil, syntaxError(data)
+	}
+	return compact.Bytes(), nil
+}
+
+func syntaxError(data []byte) error {
+	err := json.Unmarshal(data, new(json.RawMessage))
+	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
+		line := 1 + bytes.Count(data[:min(int(e.Offset), len(data))], []byte("\n"))
+		return pubsub.Errorf(pubsub.BadRequest, "not valid JSON: %v (line %d, byte %d)", err, line, e.Offset)
+	}
+	return pubsub.Errorf(pubsub.BadRequest, "not valid JSON: %v", err)
+}
+
+// survey finds how deep data nests, and whether it has white space outside its strings.
+func survey(data []byte) (deepest int, spaced bool) {
+	depth := 0
+	for i := 0; i < len(data); i++ {
+		switch data[i] {
+		case '"':
+			for i++; i < len(data) && data[i] != '"'; i++ {
+				if data[i] == '\\' {
+					i++
+				}
+			}
+		case '{', '[':
+			depth++
+			deepest = max(deepest, depth)
+		case '}', ']':
+			depth--
+		case ' ', '\t', '\r', '\n':
+			spaced = true
+		}
+	}
+	return deepest, spaced
+}
+
+// AppendString appends s as a JSON string. Bytes that are not UTF-8 become U+FFFD.
+func AppendString[S ~string | ~[]byte](dst []byte, s S) []byte {
+	const hex = "0123456789abcdef"
+	start := len(dst)
+	dst = append(dst, '"')
+	plain, ascii := 0, true
+	for i := range len(s) {
+		c := s[i]
+		if c >= ' ' && c != '"' && c != '\\' {
+			ascii = ascii && c < utf8.RuneSelf
+			continue
+		}
+		dst = append(dst, s[plain:i]...)
+		plain = i + 1
+		switch c {
+		case '"', '\\':
+			dst = append(dst, '\\', c)
+		case '\n':
+			dst = append(dst, `\n`...)
+		default:
+			dst = append(dst, '\\', 'u', '0', '0', hex[c>>4], hex[c&15])
+		}
+	}
+	dst = append(dst, s[plain:]...)
+	if !ascii && !utf8.Valid(dst[start:]) {
+		dst = append(dst[:start], bytes.ToValidUTF8(dst[start:], []byte("\uFFFD"))...)
+	}
+	return append(dst, '"')
+}
+
+// Marshal is json.Marshal without the escaping of HTML, which would change users' bytes.
+func Marshal(v any) ([]byte, error) {
+	var buf bytes.Buffer
+	enc := json.NewEncoder(&buf)
+	enc.SetEscapeHTML(false)
+	if err := enc.Encode(v); err != nil {
+		return nil, err
+	}
+	return bytes.TrimSuffix(buf.Bytes(), []byte("\n")), nil
+}

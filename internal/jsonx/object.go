@@ -1,0 +1,70 @@
+package jsonx
+
+import (
+	"slices"
+
+	"github.com/tidwall/gjson"
+)
+
+// An Object is the members of a JSON object, in order. Nil means "not an object".
+type Object []Member
+
+// A Member is a name and the JSON text of its value.
+type Member struct{ Name, Value string }
+
+// Members splits valid JSON. It returns nil for anything but an object.
+func Members(text string) Object {
+	parsed := gjson.Parse(text)
+	if !parsed.IsObject() {
+		return nil
+	}
+	object := make(Object, 0, 8)
+	parsed.ForEach(func(name, value gjson.Result) bool {
+		object = append(object, Member{name.Str, value.Raw})
+		return true
+	})
+	return object
+}
+
+// Elements splits valid JSON. It reports false for anything but an array.
+func Elements(text string) ([]string, bool) {
+	parsed := gjson.Parse(text)
+	if !parsed.IsArray() {
+		return nil, false
+	}
+	var elements []string
+	parsed.ForEach(func(_, value gjson.Result) bool {
+		elements = append(elements, value.Raw)
+		return true
+	})
+	return elements, true
+}
+
+// String returns the string that valid JSON text stands for, and false if it is no string.
+func String(text string) (string, bool) {
+	parsed := gjson.Parse(text)
+	return parsed.Str, parsed.Type == gjson.String
+}
+
+// Get returns the text of a member, or "" if there is none. Of two with one name
+// the last counts, as it does for JSON.parse: a filter must judge what the browser will see.
+func (o Object) Get(name string) string {
+	for i := range slices.Backward(o) {
+		if o[i].Name == name {
+			return o[i].Value
+		}
+	}
+	return ""
+}
+
+// Append appends the object as JSON.
+func (o Object) Append(dst []byte) []byte {
+	dst = append(dst, '{')
+	for i, m := range o {
+		if i > 0 {
+			dst = append(dst, ',')
+		}
+		dst = append(append(AppendString(dst, m.Name), ':'), m.Value...)
+	}
+	return append(dst, '}')
+}
