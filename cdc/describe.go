@@ -1,0 +1,109 @@
+package cdc
+
+import (
+	"context"
+	"slices"
+
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
+	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// Describe returns a published table's columns and key, as they were at some
+// time during the call. Concurrent callers share one query.
+//
+// Its error is NotFound if the table is not published, and Unavailable if it
+// will be once Stream gets to it.
+func (s *Source) Describe(ctx context.Context, name string) (table.Info, error) {
+	info, err := s.descriptions.do(ctx, name)
+	info.Columns, info.Key = slices.Clone(info.Columns), slices.Clone(info.Key)
+	return info, err
+}
+
+func (s *Source) describe(ctx context.Context, name string) (table.Info, error) {
+	if err := s.lookups.Acquire(ctx, 1); err != nil {
+		return table.Info{}, err
+	}
+	defer s.lookups.Release(1)
+	t, err := s.findTable(ctx, s.pool, name)
+	if err != nil {
+		return table.Info{}, err
+	}
+	if c := s.session.Load(); c != nil && s.pending(t) {
+		// A table that was made a moment ago need not wait for the next review.
+		if err := c.reviewNow(ctx); err != nil {
+			return table.Info{}, err
+		}
+		if t, err = s.findTable(ctx, s.pool, name); err != nil {
+			return table.Info{}, err
+		}
+	}
+	if !t.Published() {
+		return table.Info{}, s.notPublished(t)
+	}
+
+	types, err := t.Types(ctx, s.pool)
+	if err != nil {
+		return table.Info{}, err
+	}
+	info := table.Info{Name: t.Channel(), Key: t.Key(), FullIdentity: t.FullIdentity()}
+	for i, c := range t.Columns {
+		info.Columns = append(info.Columns, table.Column{
+			Name: c.Name, Type: c.TypeName, Class: types[i].Class, Identity: t.InIdentity(c), Omitted: !t.Sends(c),
+		})
+	}
+	return info, nil
+}
+
+// reviewNow is review for callers that may outlive the session.
+func (c *session) reviewNow(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.ctx, cancel)()
+	return c.review(ctx)
+}
+
+// findTable returns a table whether it is published or not.
+func (s *Source) findTable(ctx context.Context, q catalog.Querier, name string) (*catalog.Table, error) {
+	schema, relation, err := tablename.Split(name)
+	if err != nil {
+		return nil, pubsub.Errorf(pubsub.InvalidChannel, "%v", err)
+	}
+	pub, err := catalog.ReadPublication(ctx, q, s.cfg.Publication)
+	if err != nil {
+		return nil, err
+	}
+	t, err := catalog.ByName(ctx, q, pub, schema, relation)
+	if err == nil && t == nil {
+		err = pubsub.Errorf(pubsub.NotFound, "there is no table %q (letter case counts); create it, and add it to --tables or to the publication %q", name, pub.Name)
+	}
+	return t, err
+}
+
+// pending reports whether the gateway is yet to publish t.
+func (s *Source) pending(t *catalog.Table) bool {
+	why, _ := t.Unfit()
+	return !t.Published() && !t.Listed && t.Publication.Managed && t.Owned && why == "" && s.wanted.has(t)
+}
+
+func (s *Source) notPublished(t *catalog.Table) error {
+	pub, fix := t.Publication, addTable(t)
+	why, mend := t.Unfit()
+	switch {
+	case s.pending(t):
+		return pubsub.Errorf(pubsub.Unavailable, "table %q is not published yet; the gateway is setting that up", t.Channel())
+	case why != "":
+		return pubsub.Errorf(pubsub.NotFound, "table %q is not published: %s; to fix it: %s", t.Channel(), why, mend)
+	case t.Partitioned && !pub.ViaRoot:
+		fix = "ALTER PUBLICATION " + catalog.Quote(pub.Name) + " SET (publish_via_partition_root = true);"
+		if !t.Listed {
+			fix += " " + addTable(t)
+		}
+	case t.Partition && pub.ViaRoot:
+		fix = "subscribe to its parent, under whose name a partition's changes come"
+	case pub.Managed && !s.wanted.has(t):
+		fix = "add it to --tables (`tables` in the configuration) and restart the gateway"
+	}
+	return pubsub.Errorf(pubsub.NotFound, "table %q is not published; to fix it: %s", t.Channel(), fix)
+}

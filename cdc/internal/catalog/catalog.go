@@ -1,0 +1,85 @@
+// Package catalog reads what Postgres knows of its tables, types and publications.
+//
+// Its queries lock no table, so a long ALTER TABLE holds none of them up. That
+// is why they do without pg_publication_tables and pg_partition_tree.
+package catalog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// A Querier is a pool or a connection whose search_path is empty.
+type Querier interface {
+	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
+	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
+}
+
+// Quote spells a name for SQL, with a dot between its parts.
+func Quote(parts ...string) string { return pgx.Identifier(parts).Sanitize() }
+
+// OwnerMark is the comment on a publication that the gateway made, and so may change and drop.
+const OwnerMark = "Managed by Ratatosk"
+
+// A Publication is a row of pg_publication.
+type Publication struct {
+	OID       uint32 // zero if there is none of that name
+	Name      string
+	Managed   bool     // it bears the OwnerMark
+	ViaRoot   bool     // partitions are published under their parent's name
+	Generated bool     // stored generated columns are published
+	Skipped   []string // the operations that it does not publish
+	// GuardsGenerated is set from Postgres 18 on, which can publish stored generated
+	// columns, and refuses updates while the replica identity has an unpublished one.
+	GuardsGenerated bool
+}
+
+// ReadPublication describes a publication, or, if there is none, the one that the gateway would make.
+func ReadPublication(ctx context.Context, q Querier, name string) (Publication, error) {
+	p := Publication{Name: name}
+	var oid *uint32
+	err := q.QueryRow(ctx, `
+		SELECT p.oid, current_setting('server_version_num')::int >= 180000,
+			coalesce(obj_description(p.oid, 'pg_publication') = $2, false),
+			coalesce(p.pubviaroot, true), coalesce(to_jsonb(p) ->> 'pubgencols' = 's', false),
+			array_remove(ARRAY[
+				CASE WHEN NOT p.pubinsert THEN 'insert' END, CASE WHEN NOT p.pubupdate THEN 'update' END,
+				CASE WHEN NOT p.pubdelete THEN 'delete' END, CASE WHEN NOT p.pubtruncate THEN 'truncate' END], NULL)
+		FROM (SELECT) AS one LEFT JOIN pg_publication p ON p.pubname = $1::text`,
+		name, OwnerMark).Scan(&oid, &p.GuardsGenerated, &p.Managed, &p.ViaRoot, &p.Generated, &p.Skipped)
+	switch {
+	case err != nil:
+		return p, fmt.Errorf("read publication: %w", err)
+	case oid == nil:
+		p.Managed, p.Generated = true, p.GuardsGenerated
+	default:
+		p.OID = *oid
+	}
+	return p, nil
+}
+
+// Create returns the statements that make p, empty and with the OwnerMark.
+func (p Publication) Create() string {
+	options := []string{"publish_via_partition_root = true"}
+	if p.Generated {
+		options = append(options, "publish_generated_columns = stored")
+	}
+	return fmt.Sprintf("CREATE PUBLICATION %[1]s WITH (%[2]s); COMMENT ON PUBLICATION %[1]s IS '%[3]s';",
+		Quote(p.Name), strings.Join(options, ", "), OwnerMark)
+}
+
+// RowFilter returns the publication's WHERE clause for a table, or nothing.
+// Unlike the rest of the package it waits for a lock on the table.
+func RowFilter(ctx context.Context, q Querier, t *Table) (string, error) {
+	var filter string
+	err := q.QueryRow(ctx, `SELECT pg_get_expr(prqual, prrelid) FROM pg_publication_rel WHERE oid = $1 AND prrelid = $2 AND prqual IS NOT NULL`,
+		t.Entry, t.OID).Scan(&filter)
+	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
+		return "", fmt.Errorf("read row filter: %w", err)
+	}
+	return filter, nil
+}

@@ -1,0 +1,117 @@
+package catalog
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// holders returns the relations whose replica identity decides what is sent: a
+// partitioned table's own counts for nothing, unless it has no partitions yet.
+func (t *Table) holders() []Relation {
+	if len(t.Leaves) > 0 {
+		return t.Leaves
+	}
+	return []Relation{t.Relation}
+}
+
+// Sends reports whether the stream carries a column.
+func (t *Table) Sends(c Column) bool {
+	return c.Generated == "" || c.Generated == "s" && (t.ColumnList || t.Publication.Generated)
+}
+
+func (t *Table) hidesAny(names []string) bool {
+	return slices.ContainsFunc(t.Columns, func(c Column) bool { return !t.Sends(c) && slices.Contains(names, c.Name) })
+}
+
+// Key returns the columns that identify a row, in the table's order, or nothing if the whole row does.
+func (t *Table) Key() []string {
+	key := t.PrimaryKey
+	for _, r := range t.holders() {
+		if len(r.Identity) > 0 {
+			key = r.Identity
+			break
+		}
+	}
+	var sent []string
+	for _, c := range t.Columns {
+		if t.Sends(c) && slices.Contains(key, c.Name) {
+			sent = append(sent, c.Name)
+		}
+	}
+	if len(sent) < len(key) {
+		return nil
+	}
+	return sent
+}
+
+// InIdentity reports whether every update and delete tells the column's old value.
+func (t *Table) InIdentity(c Column) bool {
+	return t.Sends(c) && !slices.ContainsFunc(t.holders(), func(r Relation) bool {
+		return !r.Full && !slices.Contains(r.Identity, c.Name)
+	})
+}
+
+// AllFull reports whether every update and delete comes with the whole old row.
+func (t *Table) AllFull() bool {
+	return !slices.ContainsFunc(t.holders(), func(r Relation) bool { return !r.Full })
+}
+
+func (t *Table) hasGenerated(kind string) bool {
+	return slices.ContainsFunc(t.Columns, func(c Column) bool { return c.Generated == kind })
+}
+
+// FullIdentity returns the statements that make Postgres send whole old rows.
+// Where that would make updates fail, it returns an SQL comment that says so.
+func (t *Table) FullIdentity() string {
+	const instead = "; use REPLICA IDENTITY USING INDEX with a unique index that has the columns you need"
+	var statements []string
+	switch {
+	case t.ColumnList:
+		return "-- REPLICA IDENTITY FULL would make updates fail, as the publication has a column list" + instead
+	case t.hasGenerated("v"):
+		return "-- REPLICA IDENTITY FULL would make updates fail, as the table has a virtual generated column" + instead
+	case t.hasGenerated("s") && t.Publication.GuardsGenerated && !t.Publication.Generated:
+		statements = append(statements, "ALTER PUBLICATION "+Quote(t.Publication.Name)+" SET (publish_generated_columns = stored);")
+	}
+	statements = append(statements, "ALTER TABLE "+t.SQL()+" REPLICA IDENTITY FULL;")
+	for _, r := range t.Leaves {
+		if !r.Full {
+			statements = append(statements, "ALTER TABLE "+r.SQL()+" REPLICA IDENTITY FULL;")
+		}
+	}
+	return strings.Join(statements, " ")
+}
+
+// Unfit says why the table should not be published, and what mends that. Both are empty if it may be.
+func (t *Table) Unfit() (why, fix string) {
+	var shared []string
+	for _, r := range t.holders() {
+		name := fmt.Sprintf("table %q", t.Channel())
+		if r.OID != t.OID {
+			name = fmt.Sprintf("partition %q of %s", r.Channel(), name)
+		}
+		switch {
+		case !r.Logged:
+			return name + " is unlogged or foreign, so its changes are not in the WAL", "ALTER TABLE " + r.SQL() + " SET LOGGED;"
+		case r.Full && t.hasGenerated("v"):
+			return name + " has REPLICA IDENTITY FULL and a virtual generated column, so publishing it makes its updates and deletes fail",
+				"ALTER TABLE " + r.SQL() + " REPLICA IDENTITY DEFAULT; -- with a primary key"
+		case r.Full && t.hasGenerated("s") && t.Publication.GuardsGenerated && !t.Publication.Generated:
+			return name + " has REPLICA IDENTITY FULL and a generated column that is not published, so its updates and deletes fail", t.FullIdentity()
+		case r.Full:
+		case len(r.Identity) == 0 && len(r.PrimaryKey) > 0:
+			return name + " has no replica identity (a deferrable primary key is none), so publishing it makes its updates and deletes fail", t.FullIdentity()
+		case len(r.Identity) == 0:
+			return name + " has no primary key or replica identity, so publishing it makes its updates and deletes fail",
+				t.FullIdentity() + " -- or add a primary key"
+		case t.hidesAny(r.Identity):
+			return name + " has a generated column in its key, which Postgres does not send", t.FullIdentity()
+		case shared != nil && !slices.Equal(shared, slices.Sorted(slices.Values(r.Identity))):
+			return name + " has another key than the other partitions", t.FullIdentity()
+		default:
+			shared = slices.Sorted(slices.Values(r.Identity))
+		}
+	}
+	return "", ""
+}

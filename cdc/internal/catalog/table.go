@@ -1,0 +1,152 @@
+package catalog
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+)
+
+// A Table is a plain or partitioned table, as one publication sees it.
+type Table struct {
+	Relation
+	Publication Publication `json:"-"`
+
+	Partitioned bool
+	Partition   bool
+	Owned       bool // the role may add it to a publication
+	Readable    bool // the role may lock it and select from it
+	RowSecurity bool // policies would hide rows from the role
+	// Entry is the OID of the catalog row by which changes are published under this table's name, or zero.
+	Entry      uint32
+	Listed     bool // the publication names it
+	ColumnList bool // the publication names its columns
+	// Columns lacks those that a column list leaves out. After a [Survey] it has only the generated ones.
+	Columns []Column
+	Leaves  []Relation // the partitions, at any depth, that hold rows
+}
+
+// A Relation is what a table and its partitions each have of their own.
+type Relation struct {
+	OID          uint32
+	Schema, Name string
+	Logged       bool     // it is neither unlogged nor foreign
+	Full         bool     // REPLICA IDENTITY FULL
+	Identity     []string // the columns of the replica identity's index, in the table's order
+	PrimaryKey   []string
+	File         uint32 // changes when it is truncated or rewritten
+	ChangedBy    uint32 // the transaction that last altered or truncated it
+	Attached     bool   // it was a table before it was a partition, so it may have brought rows
+}
+
+// A Column is one column of a [Table].
+type Column struct {
+	Name      string
+	Type      uint32
+	TypeName  string
+	Generated string // s if stored, v if virtual, or empty
+}
+
+// Channel returns the table's name in a channel.
+func (r *Relation) Channel() string { return tablename.Join(r.Schema, r.Name) }
+
+// SQL returns the table's name in a statement.
+func (r *Relation) SQL() string { return Quote(r.Schema, r.Name) }
+
+// Published reports whether changes are published under the table's name.
+func (t *Table) Published() bool { return t.Entry != 0 }
+
+// Target names, in a statement, the rows that are published under the table's
+// name: with those of its partitions, without those of tables that inherit from it.
+func (t *Table) Target() string {
+	if t.Partitioned {
+		return t.SQL()
+	}
+	return "ONLY " + t.SQL()
+}
+
+// ByName returns a table, or nil if there is none.
+func ByName(ctx context.Context, q Querier, p Publication, schema, name string) (*Table, error) {
+	return first(readTables(ctx, q, p, true, `n.nspname = $3::text AND c.relname = $4::text`, schema, name))
+}
+
+// ByOID returns a table, or nil if there is none.
+func ByOID(ctx context.Context, q Querier, p Publication, oid uint32) (*Table, error) {
+	return first(readTables(ctx, q, p, true, `c.oid = $3`, oid))
+}
+
+// Survey returns the tables that are in the publication or in one of the schemas, or else all.
+func Survey(ctx context.Context, q Querier, p Publication, schemas []string, all bool) ([]*Table, error) {
+	return readTables(ctx, q, p, false,
+		`(member.entry IS NOT NULL OR listed.oid IS NOT NULL OR n.nspname = ANY ($3::text[]) OR $4) ORDER BY n.nspname, c.relname`, schemas, all)
+}
+
+func first(tables []*Table, err error) (*Table, error) {
+	if len(tables) == 0 {
+		return nil, err
+	}
+	return tables[0], err
+}
+
+func readTables(ctx context.Context, q Querier, p Publication, allColumns bool, where string, args ...any) ([]*Table, error) {
+	rows, _ := q.Query(ctx, tablesSQL+where, append([]any{p.OID, allColumns}, args...)...) // The rows carry the error.
+	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (*Table, error) {
+		t := &Table{Publication: p}
+		return t, row.Scan(&t.Relation, &t.Partitioned, &t.Partition, &t.Owned, &t.Readable, &t.RowSecurity,
+			&t.Entry, &t.Listed, &t.ColumnList, &t.Columns, &t.Leaves)
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read tables: %w", err)
+	}
+	return tables, nil
+}
+
+// indexColumns ends in an open condition on the index i of the table r.
+const indexColumns = `
+	SELECT a.attname FROM pg_index i JOIN pg_attribute a ON a.attrelid = i.indrelid
+	WHERE i.indrelid = r.oid AND i.indisvalid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]) AND `
+
+// relationJSON is the Relation of the pg_class row r.
+const relationJSON = `json_build_object(
+	'OID', r.oid::int8, 'Schema', (SELECT nspname FROM pg_namespace WHERE oid = r.relnamespace), 'Name', r.relname,
+	'Logged', r.relpersistence = 'p' AND r.relkind <> 'f', 'Full', r.relreplident = 'f',
+	'Identity', ARRAY(` + indexColumns + `i.indimmediate AND
+		CASE r.relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END ORDER BY a.attnum),
+	'PrimaryKey', ARRAY(` + indexColumns + `i.indisprimary ORDER BY a.attnum),
+	'File', r.relfilenode::int8, 'ChangedBy', r.xmin::text::int8,
+	'Attached', r.relispartition AND EXISTS (
+		SELECT FROM pg_inherits h, pg_type y WHERE h.inhrelid = r.oid AND y.oid = r.reltype AND NOT h.xmin = y.xmin))`
+
+// tablesSQL ends in an open condition. Objects below OID 16384 are Postgres's own, and are never published.
+const tablesSQL = `
+SELECT (SELECT ` + relationJSON + ` FROM pg_class r WHERE r.oid = c.oid),
+	c.relkind = 'p', c.relispartition, pg_has_role(c.relowner, 'USAGE'),
+	coalesce(has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT'), false),
+	c.relrowsecurity AND row_security_active(c.oid),
+	coalesce(member.entry, 0), listed.oid IS NOT NULL, listed.prattrs IS NOT NULL,
+	(SELECT json_agg(json_build_object('Name', attname, 'Type', atttypid::int8,
+			'TypeName', format_type(atttypid, atttypmod), 'Generated', attgenerated) ORDER BY attnum)
+		FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND ($2 OR attgenerated <> '')
+			AND (listed.prattrs IS NULL OR attnum = ANY (listed.prattrs::int2[]))),
+	CASE WHEN c.relkind = 'p' THEN (
+		WITH RECURSIVE tree(oid) AS (SELECT c.oid UNION ALL SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = tree.oid)
+		SELECT json_agg(` + relationJSON + ` ORDER BY r.oid) FROM pg_class r WHERE r.oid = ANY (ARRAY(TABLE tree)) AND r.relkind <> 'p') END
+FROM pg_class c
+JOIN pg_namespace n ON n.oid = c.relnamespace
+LEFT JOIN pg_publication p ON p.oid = $1
+LEFT JOIN pg_publication_rel listed ON listed.prpubid = p.oid AND listed.prrelid = c.oid
+CROSS JOIN LATERAL (
+	SELECT CASE
+		WHEN c.relpersistence <> 'p' THEN NULL
+		WHEN p.pubviaroot THEN CASE WHEN count(entry) FILTER (WHERE NOT own) = 0 THEN max(entry) END
+		WHEN c.relkind = 'r' THEN max(entry) END AS entry
+	FROM (
+		SELECT a.oid = c.oid AS own, coalesce(
+			(SELECT oid FROM pg_publication_namespace WHERE pnpubid = p.oid AND pnnspid = a.relnamespace),
+			(SELECT oid FROM pg_publication_rel WHERE prpubid = p.oid AND prrelid = a.oid),
+			CASE WHEN p.puballtables THEN p.oid END) AS entry
+		FROM pg_class a WHERE a.oid = ANY (c.oid || ARRAY(SELECT relid::oid FROM pg_partition_ancestors(c.oid)))) lineage
+) member
+WHERE c.relkind IN ('r', 'p') AND c.relpersistence <> 't' AND c.oid >= 16384 AND `

@@ -1,0 +1,129 @@
+package catalog
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
+	"github.com/ratatosk-gateway/ratatosk/internal/table"
+)
+
+// A Type is a Postgres type. A domain is its base type.
+type Type struct {
+	Base     uint32 // the OID
+	Modifier int32  // what a domain fixes, such as the length of a char(n)
+	Class    table.Class
+	JSON     *pgjson.Type
+}
+
+const int2VectorOID, oidVectorOID = 22, 30
+
+var builtin = func() map[uint32]Type {
+	types := make(map[uint32]Type)
+	add := func(class table.Class, encoding pgjson.Type, oids ...uint32) {
+		for _, oid := range oids {
+			types[oid] = Type{Base: oid, Class: class, JSON: &encoding}
+		}
+	}
+	add(table.Number, pgjson.Type{Kind: pgjson.Number},
+		pgtype.Int2OID, pgtype.Int4OID, pgtype.Int8OID, pgtype.Float4OID, pgtype.Float8OID, pgtype.NumericOID)
+	add(table.Text, pgjson.Type{}, pgtype.TextOID, pgtype.VarcharOID, pgtype.NameOID)
+	add(table.Boolean, pgjson.Type{Kind: pgjson.Bool}, pgtype.BoolOID)
+	add(table.UUID, pgjson.Type{}, pgtype.UUIDOID)
+	add(table.Document, pgjson.Type{Kind: pgjson.JSON}, pgtype.JSONOID, pgtype.JSONBOID)
+	add(table.Document, pgjson.Type{Kind: pgjson.Vector, Elem: &pgjson.Type{Kind: pgjson.Number}}, int2VectorOID)
+	add(table.Document, pgjson.Type{Kind: pgjson.Vector, Elem: &pgjson.Type{}}, oidVectorOID)
+	add(table.Other, pgjson.Type{Kind: pgjson.Timestamp}, pgtype.TimestampOID, pgtype.TimestamptzOID)
+	add(table.Other, pgjson.Type{}, pgtype.DateOID, pgtype.ByteaOID, pgtype.BPCharOID)
+	return types
+}()
+
+// A typeRow is a row of pg_type.
+type typeRow struct {
+	OID       uint32
+	Base      uint32 // of a domain
+	Modifier  int32
+	Elem      uint32 // of an array
+	Delimiter string // between values of this type in an array
+	Composite bool
+	Fields    []struct {
+		Name string
+		Type uint32 // zero if dropped
+	}
+}
+
+// typesSQL reads the given types and all that they are made of.
+const typesSQL = `
+WITH RECURSIVE used(oid) AS (
+	SELECT unnest($1::oid[])
+	UNION
+	SELECT unnest((SELECT ARRAY[t.typbasetype, t.typelem] || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
+		FROM pg_type t WHERE t.oid = used.oid))
+	FROM used)
+SELECT t.oid, t.typbasetype, t.typtypmod, CASE WHEN t.typsubscript = 'array_subscript_handler'::regproc THEN t.typelem ELSE 0::oid END,
+	t.typdelim::text, t.typtype = 'c',
+	(SELECT json_agg(json_build_object('Name', attname, 'Type', atttypid::int8) ORDER BY attnum)
+		FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
+FROM pg_type t WHERE t.oid = ANY (ARRAY(TABLE used))`
+
+// Types returns the types with the given OIDs, in order. One that no longer exists is taken for text.
+func Types(ctx context.Context, q Querier, oids []uint32) ([]Type, error) {
+	known := make(typeRows)
+	if slices.ContainsFunc(oids, func(oid uint32) bool { return builtin[oid].JSON == nil }) {
+		rows, _ := q.Query(ctx, typesSQL, oids) // The rows carry the error.
+		found, err := pgx.CollectRows(rows, pgx.RowToStructByPos[typeRow])
+		if err != nil {
+			return nil, fmt.Errorf("read types: %w", err)
+		}
+		for _, row := range found {
+			known[row.OID] = row
+		}
+	}
+	types := make([]Type, len(oids))
+	for i, oid := range oids {
+		types[i] = known.resolve(oid)
+	}
+	return types, nil
+}
+
+// Types returns the types of the table's Columns, in order.
+func (t *Table) Types(ctx context.Context, q Querier) ([]Type, error) {
+	oids := make([]uint32, len(t.Columns))
+	for i, c := range t.Columns {
+		oids[i] = c.Type
+	}
+	return Types(ctx, q, oids)
+}
+
+type typeRows map[uint32]typeRow
+
+// resolve ends because Postgres lets no type contain itself.
+func (known typeRows) resolve(oid uint32) Type {
+	if t, ok := builtin[oid]; ok {
+		return t
+	}
+	row := known[oid]
+	t := Type{Base: oid, Class: table.Other, JSON: &pgjson.Type{}}
+	switch {
+	case row.Base != 0:
+		t = known.resolve(row.Base)
+		t.Modifier = max(t.Modifier, row.Modifier)
+	case row.Elem != 0:
+		t.Class = table.Document
+		t.JSON = &pgjson.Type{Kind: pgjson.Array, Elem: known.resolve(row.Elem).JSON, Delimiter: (known[row.Elem].Delimiter + ",")[0]}
+	case row.Composite:
+		t.Class, t.JSON.Kind = table.Document, pgjson.Composite
+		for _, f := range row.Fields {
+			field := pgjson.Field{Name: f.Name}
+			if f.Type != 0 {
+				field.Type = known.resolve(f.Type).JSON
+			}
+			t.JSON.Fields = append(t.JSON.Fields, field)
+		}
+	}
+	return t
+}

@@ -1,0 +1,188 @@
+package change
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+	"strconv"
+	"time"
+)
+
+// The reasons why a change can have no event.
+var (
+	ErrNoKey    = errors.New("the change does not say which row it concerns; give every partition the same replica identity")
+	ErrTooLarge = errors.New("the change is over the message size limit even without its values; raise the limit")
+)
+
+// An Encoder writes events and records. What a method returns is valid until the next call.
+type Encoder struct {
+	Limit int // the most bytes in a result
+
+	trailer []byte // the fields of the current transaction
+	values  []byte // each value of the current row, encoded once
+	cells   []cell
+	out     []byte
+}
+
+// A cell is one column of the current row.
+type cell struct {
+	old, new span // empty if there is no such value
+	changed  bool
+	omitted  bool
+}
+
+type span struct{ from, to int }
+
+func (s span) len() int { return s.to - s.from }
+
+// Begin sets the transaction of the events that follow.
+func (e *Encoder) Begin(commitLSN uint64, xid uint32, committed time.Time) {
+	t := appendHex(append(e.trailer[:0], `,"lsn":"`...), commitLSN>>32)
+	t = appendHex(append(t, '/'), commitLSN&(1<<32-1))
+	t = strconv.AppendUint(append(t, `","xid":`...), uint64(xid), 10)
+	t = committed.UTC().AppendFormat(append(t, `,"committed_at":"`...), "2006-01-02T15:04:05.000000Z")
+	e.trailer = append(t, `"}`...)
+}
+
+func appendHex(dst []byte, n uint64) []byte {
+	if n >= 16 {
+		dst = appendHex(dst, n/16)
+	}
+	return append(dst, "0123456789ABCDEF"[n%16])
+}
+
+// Truncate returns the event for a truncated table.
+func (e *Encoder) Truncate(s *Shape) ([]byte, error) {
+	e.out = append(append(append(e.out[:0], `{"op":"truncate",`...), s.names...), e.trailer...)
+	if len(e.out) > e.Limit {
+		return nil, ErrTooLarge
+	}
+	return e.out, nil
+}
+
+// Record returns a row as an object, without its largest columns if it is over the limit. A nil value is null.
+func (e *Encoder) Record(s *Shape, row [][]byte) []byte {
+	e.reset(s)
+	for i, text := range row {
+		v := Value{State: Present, Text: text}
+		if text == nil {
+			v.State = Null
+		}
+		e.cells[i].new = e.encode(s, i, v)
+	}
+	for {
+		e.out = e.appendRow(e.out[:0], s, false, false)
+		if len(e.out) <= e.Limit || !e.omit(s, len(e.out)-e.Limit) {
+			return e.out
+		}
+	}
+}
+
+// Event returns the event for a row, without its largest columns if it is over the limit.
+func (e *Encoder) Event(s *Shape, r *Row) ([]byte, error) {
+	if r.HasOld && len(r.Old) != len(s.columns) || r.Op != 'D' && len(r.New) != len(s.columns) {
+		return nil, errMalformed
+	}
+	e.reset(s)
+	for i := range e.cells {
+		c := &e.cells[i]
+		if r.HasOld && (r.Old[i].State == Present || r.WholeOld && r.Old[i].State == Null) {
+			c.old = e.encode(s, i, r.Old[i])
+		}
+		switch {
+		case r.Op == 'D':
+		case r.New[i].State == Unchanged:
+			c.new = c.old
+		case c.old.len() > 0 && r.Old[i].State == r.New[i].State && bytes.Equal(r.Old[i].Text, r.New[i].Text):
+			c.new = c.old
+		default:
+			c.new = e.encode(s, i, r.New[i])
+			c.changed = c.old.len() > 0
+		}
+	}
+	if !e.identified(s, r) {
+		return nil, ErrNoKey
+	}
+	for {
+		e.out = e.appendEvent(e.out[:0], s, r)
+		if len(e.out) <= e.Limit {
+			return e.out, nil
+		}
+		if !e.omit(s, len(e.out)-e.Limit) {
+			return nil, ErrTooLarge
+		}
+	}
+}
+
+func (e *Encoder) reset(s *Shape) {
+	const keep = 4 << 20 // One huge row must not hold its memory for ever.
+	if cap(e.values) > keep {
+		e.values = nil
+	}
+	if cap(e.out) > keep {
+		e.out = nil
+	}
+	e.values = e.values[:0]
+	e.cells = slices.Grow(e.cells[:0], len(s.columns))[:len(s.columns)]
+	clear(e.cells)
+}
+
+func (e *Encoder) encode(s *Shape, i int, v Value) span {
+	from := len(e.values)
+	if v.State == Null {
+		e.values = append(e.values, "null"...)
+	} else {
+		e.values = s.columns[i].encoding.Append(e.values, v.Text)
+	}
+	if len(e.values)-from > e.Limit { // It can never fit: keep nothing but the fact that it was sent.
+		e.cells[i].omitted = true
+		e.values = e.values[:from+1]
+	}
+	return span{from, len(e.values)}
+}
+
+// identified reports whether the old key is known. An update comes without an old row only if it kept its key.
+func (e *Encoder) identified(s *Shape, r *Row) bool {
+	if !r.HasOld {
+		return r.Op == 'I' || !s.wholeKey
+	}
+	return !slices.ContainsFunc(s.key, func(i int) bool { return e.cells[i].old.len() == 0 })
+}
+
+// omit gives up the largest columns, those of the key last, until about excess
+// bytes may be saved. It reports whether there was any left to give up.
+func (e *Encoder) omit(s *Shape, excess int) bool {
+	var order []int
+	for i, c := range e.cells {
+		if !c.omitted && c.old.len()+c.new.len() > 0 {
+			order = append(order, i)
+		}
+	}
+	// The most that a column takes, so that no more are given up than must be.
+	weight := func(i int) int {
+		c, times := e.cells[i], 1
+		if c.changed {
+			times++
+		}
+		if s.columns[i].key {
+			times++
+		}
+		return times * (c.old.len() + c.new.len() + 2*len(s.columns[i].name) + len(`:{"old":,"new":},`))
+	}
+	rank := func(i int) int {
+		if s.columns[i].key && !s.wholeKey {
+			return 1
+		}
+		return 0
+	}
+	size := func(i int) int { return max(e.cells[i].old.len(), e.cells[i].new.len()) }
+	slices.SortStableFunc(order, func(a, b int) int { return cmp.Or(rank(a)-rank(b), size(b)-size(a)) })
+	for _, i := range order {
+		e.cells[i].omitted = true
+		if excess -= weight(i); excess <= 0 {
+			break
+		}
+	}
+	return len(order) > 0
+}

@@ -1,0 +1,49 @@
+package change
+
+import (
+	"slices"
+
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
+)
+
+// A Shape is the layout of one table's rows, with the JSON that all its events share.
+type Shape struct {
+	names    []byte // "schema":…,"table":…
+	columns  []column
+	key      []int
+	wholeKey bool
+	unsent   [][]byte
+}
+
+type column struct {
+	name     []byte // as a JSON string
+	encoding *pgjson.Type
+	key      bool
+}
+
+// A Layout is what [NewShape] needs to know.
+type Layout struct {
+	Schema, Table string
+	Columns       []string // in the order of a row's values
+	Types         []*pgjson.Type
+	Key           []string // if empty, the whole row is the key
+	Unsent        []string // columns that exist, and that rows never have
+}
+
+// NewShape prepares to encode rows of the given layout.
+func NewShape(l Layout) *Shape {
+	s := &Shape{wholeKey: len(l.Key) == 0}
+	s.names = pgjson.AppendString([]byte(`"schema":`), []byte(l.Schema))
+	s.names = pgjson.AppendString(append(s.names, `,"table":`...), []byte(l.Table))
+	for i, name := range l.Columns {
+		c := column{name: pgjson.AppendString(nil, []byte(name)), encoding: l.Types[i], key: s.wholeKey || slices.Contains(l.Key, name)}
+		if c.key {
+			s.key = append(s.key, i)
+		}
+		s.columns = append(s.columns, c)
+	}
+	for _, name := range l.Unsent {
+		s.unsent = append(s.unsent, pgjson.AppendString(nil, []byte(name)))
+	}
+	return s
+}

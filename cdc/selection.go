@@ -1,0 +1,59 @@
+package cdc
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
+	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+)
+
+// A selection is [Config.Tables], parsed.
+type selection struct {
+	names    []string
+	prefixes []string
+	schemas  []string // in which the above lie
+}
+
+func parseSelection(tables []string) (selection, error) {
+	var sel selection
+	for _, written := range tables {
+		name, err := tablename.Canonical(strings.TrimSpace(written))
+		if err != nil {
+			return sel, fmt.Errorf("tables: %w", err)
+		}
+		if strings.ContainsRune(name, 0) {
+			return sel, fmt.Errorf("tables: %.80q has a NUL byte", written)
+		}
+		if prefix, ok := strings.CutSuffix(name, "*"); ok {
+			sel.prefixes = append(sel.prefixes, prefix)
+		} else {
+			sel.names = append(sel.names, name)
+		}
+		schema, _, _ := tablename.Split(name) // It is canonical.
+		sel.schemas = append(sel.schemas, schema)
+	}
+	return sel, nil
+}
+
+func (sel selection) empty() bool { return len(sel.schemas) == 0 }
+
+func (sel selection) named(t *catalog.Table) bool { return slices.Contains(sel.names, t.Channel()) }
+
+// has reports whether t is asked for. A prefix passes over partitions, which come with their parent.
+func (sel selection) has(t *catalog.Table) bool {
+	name := t.Channel()
+	return sel.named(t) || !t.Partition && slices.ContainsFunc(sel.prefixes, func(p string) bool { return strings.HasPrefix(name, p) })
+}
+
+// survey reads the publication, its tables, and at least all tables that are asked for.
+func (s *Source) survey(ctx context.Context) (catalog.Publication, []*catalog.Table, error) {
+	pub, err := catalog.ReadPublication(ctx, s.pool, s.cfg.Publication)
+	if err != nil {
+		return pub, nil, err
+	}
+	tables, err := catalog.Survey(ctx, s.pool, pub, s.wanted.schemas, slices.Contains(s.wanted.prefixes, ""))
+	return pub, tables, err
+}

@@ -1,0 +1,164 @@
+package cdc
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
+)
+
+// A wire is a replication connection. Once it has started, one goroutine may
+// receive while another sends: they share nothing but the socket.
+type wire struct {
+	conn   *pgconn.PgConn
+	name   string // its application_name
+	socket io.Reader
+	// reads counts each start and each end of a read, so it is odd while one waits.
+	reads           atomic.Uint64
+	report, inquire signal // ask the heartbeat to send the position; to ask for the server's
+}
+
+// A signal wakes one goroutine. Several that are sent before it wakes count as one.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) send() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+func (s *Source) dial(ctx context.Context, applicationName string) (*wire, error) {
+	w := &wire{name: applicationName, report: newSignal(), inquire: newSignal()}
+	cfg := s.pool.Config().ConnConfig.Config.Copy()
+	cfg.RuntimeParams["replication"] = "database"
+	cfg.RuntimeParams["application_name"] = applicationName
+	cfg.RuntimeParams["search_path"] = valuePath
+	if cfg.RuntimeParams["wal_sender_timeout"] == "" {
+		// A busy sender looks for questions only at half this interval, which must be within Source.silence.
+		cfg.RuntimeParams["wal_sender_timeout"] = "30s"
+	}
+	cfg.BuildFrontend = func(r io.Reader, out io.Writer) *pgproto3.Frontend {
+		w.socket = r
+		return pgproto3.NewFrontend(bufio.NewReaderSize(w, 256<<10), out)
+	}
+	var err error
+	if w.conn, err = pgconn.ConnectConfig(ctx, cfg); err != nil {
+		return nil, err
+	}
+	return w, nil
+}
+
+func (w *wire) Read(p []byte) (int, error) {
+	w.reads.Add(1)
+	defer w.reads.Add(1)
+	return w.socket.Read(p)
+}
+
+func (w *wire) start(ctx context.Context, cfg Config, from pglogrepl.LSN) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	names := "'" + strings.ReplaceAll(catalog.Quote(cfg.Publication), "'", "''") + "'"
+	err := pglogrepl.StartReplication(ctx, w.conn, quotedSlot(cfg.Slot), from, pglogrepl.StartReplicationOptions{
+		Mode: pglogrepl.LogicalReplication, PluginArgs: []string{"proto_version '1'", "publication_names " + names},
+	})
+	if err != nil {
+		return fmt.Errorf("start replication: %w", err)
+	}
+	return nil
+}
+
+// receive returns the next message of the replication protocol, which is valid until the next call.
+func (w *wire) receive() ([]byte, error) {
+	for {
+		message, err := w.conn.Frontend().Receive()
+		if err != nil {
+			return nil, err
+		}
+		switch m := message.(type) {
+		case *pgproto3.CopyData:
+			if len(m.Data) > 0 {
+				return m.Data, nil
+			}
+		case *pgproto3.ErrorResponse:
+			return nil, pgconn.ErrorResponseToPgError(m)
+		case *pgproto3.CopyDone, *pgproto3.CommandComplete:
+			return nil, errors.New("the server is shutting down")
+		}
+	}
+}
+
+// interrupt makes a blocked receive or send return.
+func (w *wire) interrupt() { _ = w.conn.Conn().SetDeadline(time.Unix(1, 0)) }
+
+// close does nothing to a nil wire.
+func (w *wire) close() {
+	if w == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = w.conn.Conn().SetDeadline(time.Now().Add(time.Second))
+	_ = w.conn.Close(ctx) // The socket is closed even if the farewell cannot be sent.
+}
+
+// heartbeat confirms what is stored. It never waits for the log, so the server
+// hears from the gateway however long an append takes.
+func (c *session) heartbeat(ctx context.Context) error {
+	w := c.wire
+	ticker := time.NewTicker(c.tick / 2)
+	defer ticker.Stop()
+	reads, heard := w.reads.Load(), time.Now()
+	for {
+		status := pglogrepl.StandbyStatusUpdate{}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-w.report:
+		case <-w.inquire:
+			status.ReplyRequested = true
+		case now := <-ticker.C:
+			if n := w.reads.Load(); n != reads || n%2 == 0 {
+				reads, heard = n, now
+			}
+			if now.Sub(heard) > c.silence {
+				if !c.senderBusy(ctx) {
+					return fmt.Errorf("replication: the server has been silent for %v", c.silence)
+				}
+				heard = now
+			}
+			status.ReplyRequested = now.Sub(heard) > c.silence/8
+		}
+		status.WALWritePosition = pglogrepl.LSN(c.confirmed.Load())
+		_ = w.conn.Conn().SetWriteDeadline(time.Now().Add(c.silence)) // If the socket is closed, the write says so.
+		if err := pglogrepl.SendStandbyStatusUpdate(ctx, w.conn, status); err != nil {
+			// The receiving side fails too, and may have the server's own account of why.
+			_ = sleep(ctx, c.tick)
+			return fmt.Errorf("replication: %w", err)
+		}
+	}
+}
+
+// senderBusy reports whether the WAL sender is silent because it is at work, as
+// on a huge transaction that has nothing to publish. Reconnecting would only
+// make it begin that again.
+func (c *session) senderBusy(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, c.silence/4)
+	defer cancel()
+	var busy bool
+	err := c.pool.QueryRow(ctx, `SELECT coalesce(wait_event_type, '') NOT IN ('Client', 'Activity') FROM pg_stat_activity WHERE pid = $1 AND application_name = $2`,
+		int32(c.wire.conn.PID()), c.wire.name).Scan(&busy)
+	return err == nil && busy
+}
