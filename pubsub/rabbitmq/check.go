@@ -74,7 +74,8 @@ func (a *adapter) echo(ctx context.Context, l pubsub.Listener, heard probe) erro
 	if err := l.Listen(ctx, name, ""); err != nil {
 		return err
 	}
-	if err := a.Publish(ctx, name, pubsub.Message{}); err != nil {
+	// An alarm holds back a message's body, so an empty one would pass.
+	if err := a.Publish(ctx, name, pubsub.Message{Data: []byte("test")}); err != nil {
 		return err
 	}
 	select {
