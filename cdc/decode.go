@@ -121,7 +121,7 @@ func (d *decoder) handleRow(ctx context.Context, record pglogrepl.LSN, data []by
 	if announced == r {
 		announced = nil
 	}
-	r.judgeOld(&d.row, announced, d.at.LSN)
+	r.judgeOld(&d.row, announced)
 	if !d.step(record) {
 		return nil
 	}
@@ -176,7 +176,7 @@ func (d *decoder) emit(ctx context.Context, r *relation, encoded []byte, err err
 	}
 	n := copy(d.data, encoded)
 	e := &d.events[0]
-	e.Channel, e.Format, e.Txn, e.Data = r.channel, pubsub.JSON, d.xid, d.data[:n:n]
+	e.Origin, e.Channel, e.Format, e.Txn, e.Data = d.origin, r.channel, pubsub.JSON, d.xid, d.data[:n:n]
 	d.events, d.data = d.events[1:], d.data[n:]
 	return d.queue.push(ctx, e, &d.at)
 }

@@ -17,6 +17,7 @@ const (
 	permissionDenied   = "42501"
 	unknownObject      = "42704"
 	tooManyConnections = "53300"
+	lockTimeout        = "55P03"
 )
 
 // sqlState returns the code of the server's error in err's chain, or nothing.

@@ -32,7 +32,6 @@ type relation struct {
 
 	partitioned bool
 	narrow      map[uint32][]string // the identity of each partition that was last described as not FULL
-	allFullAt   pglogrepl.LSN       // if not zero, the catalog had every partition FULL by then
 }
 
 func (d *decoder) announce(m *pglogrepl.RelationMessage) *relation {
@@ -96,7 +95,7 @@ func (d *decoder) readCatalog(ctx context.Context, r *relation) error {
 		if err != nil {
 			return err
 		}
-		r.setLayout(t, now.inserted)
+		r.setLayout(t)
 		r.provisional = !now.sees(d.xid)
 	}
 
@@ -118,17 +117,14 @@ func (d *decoder) readCatalog(ctx context.Context, r *relation) error {
 }
 
 // setLayout takes a nil table if it has been dropped since.
-func (r *relation) setLayout(t *catalog.Table, now pglogrepl.LSN) {
+func (r *relation) setLayout(t *catalog.Table) {
 	l := change.Layout{Schema: r.Namespace, Table: r.RelationName, Key: r.identity()}
 	for _, c := range r.Columns {
 		l.Columns = append(l.Columns, c.Name)
 	}
 	lacks := func(name string) bool { return !slices.Contains(l.Columns, name) }
 	if t != nil {
-		r.partitioned, r.allFullAt = t.Partitioned, 0
-		if t.AllFull() {
-			r.allFullAt = now
-		}
+		r.partitioned = t.Partitioned
 		if key := t.Key(); (len(l.Key) == 0 || t.Partitioned) && !slices.ContainsFunc(key, lacks) {
 			l.Key = key
 		}
@@ -144,8 +140,9 @@ func (r *relation) setLayout(t *catalog.Table, now pglogrepl.LSN) {
 // judgeOld corrects row.WholeOld for a partitioned table. Postgres sets it by the
 // parent's replica identity, but fills the old row by the partition's, with nulls
 // for the rest. It names the partition only before its first change after any
-// alteration: that is the partition argument, and nil otherwise.
-func (r *relation) judgeOld(row *change.Row, partition *relation, commit pglogrepl.LSN) {
+// alteration: that is the partition argument, and nil otherwise. In doubt, which
+// takes a row with nothing but nulls outside its key, the old row is not whole.
+func (r *relation) judgeOld(row *change.Row, partition *relation) {
 	if partition != nil {
 		if r.partitioned = true; r.narrow == nil {
 			r.narrow = make(map[uint32][]string)
@@ -159,8 +156,6 @@ func (r *relation) judgeOld(row *change.Row, partition *relation, commit pglogre
 	case !r.partitioned || !row.HasOld:
 	case partition != nil:
 		row.WholeOld = partition.full()
-	case r.allFullAt != 0 && commit >= r.allFullAt:
-		row.WholeOld = true
 	default:
 		row.WholeOld = !r.couldBeNarrow(row.Old)
 	}

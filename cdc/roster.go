@@ -79,8 +79,11 @@ func (e rosterEntry) judge(t *catalog.Table) verdict {
 	switch {
 	case now.Member != e.Member || now.Leaves != e.Leaves || attached:
 		return broken
-	case now.Files != e.Files:
+	case now.Files != e.Files || slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool { return leaf.OID > e.Highest && !hasFirstFile(leaf) }):
 		return rewritten
 	}
 	return intact
 }
+
+// hasFirstFile reports whether a partition was never truncated or rewritten: its first file is named after it.
+func hasFirstFile(leaf catalog.Relation) bool { return leaf.File == leaf.OID }

@@ -58,7 +58,7 @@ func (s *Source) slotNotTemporary() error {
 // idleSlot waits a moment for the slot's holder to let go, as it does soon after
 // its client has left. One with the given application_name is made to.
 func (s *Source) idleSlot(ctx context.Context, evict string) (*slot, error) {
-	deadline := time.Now().Add(2 * s.tick)
+	deadline := time.Now().Add(2 * time.Second)
 	for pause := 5 * time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
 		sl, err := s.readSlot(ctx)
 		switch {

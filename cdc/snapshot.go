@@ -103,7 +103,11 @@ func (c *session) begin(ctx context.Context, conn *pgx.Conn, name string) (*cata
 		return nil, table.Seam{}, pubsub.Errorf(pubsub.InvalidChannel, "%v", err)
 	}
 	// TRUNCATE and rewrites empty a table for older snapshots, so the lock, which takes no snapshot, comes first.
-	_, err = conn.Exec(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; LOCK TABLE "+catalog.Quote(schema, relation)+" IN ACCESS SHARE MODE")
+	_, err = conn.Exec(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '10s'; "+
+		"LOCK TABLE "+catalog.Quote(schema, relation)+" IN ACCESS SHARE MODE")
+	if sqlState(err) == lockTimeout { // It must not keep other tables' snapshots waiting for ever.
+		return nil, table.Seam{}, pubsub.Errorf(pubsub.Unavailable, "table %q is locked, as by ALTER TABLE; try again when that has ended", name)
+	}
 	if sqlState(err) != "" && ctx.Err() == nil {
 		// Whatever is wrong with the table, the catalog explains it better.
 		if _, ended := conn.Exec(ctx, "ROLLBACK"); ended == nil {

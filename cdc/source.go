@@ -23,7 +23,9 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 // Config names a database and the tables to follow in it.
@@ -58,6 +60,7 @@ var slotName = regexp.MustCompile(`^[a-z0-9_]{1,63}$`)
 // A Source is one database. Its methods may be called concurrently, but only one Stream at a time.
 type Source struct {
 	cfg      Config
+	origin   string // of its events
 	prefix   string // of its channels
 	wanted   selection
 	maxEvent int
@@ -94,6 +97,10 @@ func New(namespace string, cfg Config, maxEvent int, log *slog.Logger) (*Source,
 	case maxEvent <= 0:
 		return nil, errors.New("the message size limit must be positive")
 	}
+	all, err := pubsub.ParseChannel("cdc." + cmp.Or(namespace, "default") + ":*")
+	if err != nil {
+		return nil, err
+	}
 	wanted, err := parseSelection(cfg.Tables)
 	if err != nil {
 		return nil, err
@@ -103,12 +110,10 @@ func New(namespace string, cfg Config, maxEvent int, log *slog.Logger) (*Source,
 		return nil, err
 	}
 	s := &Source{
-		cfg: cfg, prefix: "cdc:", wanted: wanted, maxEvent: maxEvent, log: cmp.Or(log, slog.Default()),
+		cfg: cfg, origin: event.OriginOf(all), prefix: strings.TrimSuffix(all.String(), "*"),
+		wanted: wanted, maxEvent: maxEvent, log: cmp.Or(log, slog.Default()),
 		tick: time.Second, silence: 20 * time.Second,
 		pool: pool, snapshots: semaphore.NewWeighted(maxSnapshots), lookups: semaphore.NewWeighted(maxLookups),
-	}
-	if namespace != "" && namespace != "default" {
-		s.prefix = "cdc." + namespace + ":"
 	}
 	s.descriptions, s.flushes = newCoalescer(s.describe), newCoalescer(s.flushWAL)
 	return s, nil

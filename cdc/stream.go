@@ -99,7 +99,10 @@ func (c *session) prepare(ctx context.Context) (err error) {
 	if c.wire, err = c.dial(quick, c.checkpoint.applicationName()); err != nil {
 		return c.server.explainReplication(err)
 	}
-	if sl == nil {
+	if sl != nil { // So that the lag shows even while every attempt fails.
+		c.confirmed.Store(uint64(sl.Confirmed))
+		c.walEnd.Store(uint64(sl.Confirmed) + uint64(sl.Behind))
+	} else {
 		if c.server, err = c.readServer(quick); err != nil { // A temporary slot may have gone with its holder.
 			return err
 		}
@@ -119,5 +122,5 @@ func (c *session) prepare(ctx context.Context) (err error) {
 
 // gap returns a mark for one table, or with the name * for all.
 func (s *Source) gap(name, reason string) *event.Event {
-	return &event.Event{Kind: event.Gap, Reason: reason, Channel: s.prefix + name}
+	return &event.Event{Kind: event.Gap, Reason: reason, Origin: s.origin, Channel: s.prefix + name}
 }

@@ -52,11 +52,6 @@ func (t *Table) InIdentity(c Column) bool {
 	})
 }
 
-// AllFull reports whether every update and delete comes with the whole old row.
-func (t *Table) AllFull() bool {
-	return !slices.ContainsFunc(t.holders(), func(r Relation) bool { return !r.Full })
-}
-
 func (t *Table) hasGenerated(kind string) bool {
 	return slices.ContainsFunc(t.Columns, func(c Column) bool { return c.Generated == kind })
 }

@@ -41,8 +41,8 @@ func (e *Encoder) Begin(commitLSN uint64, xid uint32, committed time.Time) {
 	t := appendHex(append(e.trailer[:0], `,"lsn":"`...), commitLSN>>32)
 	t = appendHex(append(t, '/'), commitLSN&(1<<32-1))
 	t = strconv.AppendUint(append(t, `","xid":`...), uint64(xid), 10)
-	t = committed.UTC().AppendFormat(append(t, `,"committed_at":"`...), "2006-01-02T15:04:05.000000Z")
-	e.trailer = append(t, `"}`...)
+	t = committed.UTC().AppendFormat(append(t, `,"committed_at":"`...), `2006-01-02T15:04:05.000000Z"}`)
+	e.trailer = t
 }
 
 func appendHex(dst []byte, n uint64) []byte {
