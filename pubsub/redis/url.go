@@ -66,7 +66,7 @@ func parseURL(raw string) (*server, error) {
 	}
 	for _, host := range hosts {
 		h, err := url.Parse("redis://" + host)
-		if err != nil {
+		if err != nil || strings.ContainsAny(h.Hostname(), "[]") {
 			return nil, errURL
 		}
 		port := cmp.Or(h.Port(), defaultPort)

@@ -59,6 +59,7 @@ func TestAnyLoginSurvivesTheURL(t *testing.T) {
 
 func FuzzParseURL(f *testing.F) {
 	f.Add("://me:pw@[::1]:7000/2")
+	f.Add("://]")
 	f.Add("+sentinel://a:1,b/main?sentinel_password=x")
 	f.Fuzz(func(t *testing.T, rest string) {
 		if strings.HasPrefix(rest, "s") { // rediss would read whatever files the input names.
