@@ -79,9 +79,14 @@ func OriginOf(c pubsub.Channel) string {
 // Prefix returns the prefix of a pattern that the gateway matches itself. A broker's
 // pattern is none: the broker does the matching, and the log sees one channel.
 func Prefix(c pubsub.Channel) (string, bool) {
-	switch c.Adapter() {
-	case "local", "cdc", "system":
-		return c.Prefix()
+	if IsBroker(c) {
+		return "", false
 	}
-	return "", false
+	return c.Prefix()
+}
+
+// IsBroker reports whether a channel's messages come through a [pubsub.Adapter].
+func IsBroker(c pubsub.Channel) bool {
+	adapter := c.Adapter()
+	return adapter != "local" && adapter != "cdc" && adapter != "system"
 }

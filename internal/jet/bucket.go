@@ -10,6 +10,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/singleflight"
 )
 
 // tombstoneLife is how long a deletion stays visible to mirrors. One that was
@@ -22,6 +23,7 @@ type Bucket struct {
 	*Stream
 	subject string
 	durable bool
+	once    singleflight.Group
 }
 
 // Bucket opens a bucket. A volatile one holds what dies with the gateways, and need not reach a disk.
@@ -95,4 +97,19 @@ func (b *Bucket) write(ctx context.Context, key string, value []byte, header nat
 		return 0, err
 	}
 	return ack.Seq, Unavailable(err)
+}
+
+// Once calls fn unless a call with the same key succeeded within ttl. Calls that
+// overlap, or a crash, can make it run twice; they never make it not run at all.
+func (b *Bucket) Once(ctx context.Context, key string, ttl time.Duration, fn func() error) error {
+	_, err, _ := b.once.Do(key, func() (any, error) {
+		done, _, err := b.Get(ctx, key)
+		if err == nil && done == nil {
+			if err = fn(); err == nil {
+				_, _ = b.Put(context.WithoutCancel(ctx), key, []byte("1"), ttl) // The deed is done, and that is what the caller asked.
+			}
+		}
+		return nil, err
+	})
+	return err
 }

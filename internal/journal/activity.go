@@ -73,3 +73,10 @@ func (l *Log) Activity() map[string]uint64 {
 	}
 	return counts
 }
+
+// ForgetActivity takes a channel out of [Log.Activity] until its next event.
+func (l *Log) ForgetActivity(channel string) {
+	l.activity.mu.Lock()
+	defer l.activity.mu.Unlock()
+	delete(l.activity.channels, channel)
+}

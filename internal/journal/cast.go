@@ -18,17 +18,22 @@ func (l *Log) Cast(ctx context.Context, e *event.Event) error {
 	events := []*event.Event{e}
 	l.activity.count(events)
 	if l.conn.Embedded() {
-		select {
-		case l.casts <- e:
-			return nil
-		case <-ctx.Done():
-			return jet.Unavailable(ctx.Err())
-		}
+		return l.CastHere(ctx, e)
 	}
 	if err := cmp.Or(l.Reachable(), l.conn.CheckSize(e.Size())); err != nil {
 		return err
 	}
 	return jet.Unavailable(l.conn.NATS.Publish(l.castSubject(laneOf(e.Origin, e.Channel)), event.AppendEntry(nil, events)))
+}
+
+// CastHere is Cast to this node alone.
+func (l *Log) CastHere(ctx context.Context, e *event.Event) error {
+	select {
+	case l.casts <- e:
+		return nil
+	case <-ctx.Done():
+		return jet.Unavailable(ctx.Err())
+	}
 }
 
 // Casts gives the events that were cast to this node.

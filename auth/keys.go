@@ -1,0 +1,156 @@
+package auth
+
+import (
+	"context"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/MicahParks/keyfunc/v3"
+	"github.com/golang-jwt/jwt/v5"
+	"golang.org/x/time/rate"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/charset"
+)
+
+const (
+	clockSkew = 5 * time.Second
+
+	jwksRefresh = 5 * time.Minute
+	jwksTimeout = 5 * time.Second
+	// A token with an unknown kid makes the gateway look for new keys, but no more often than this.
+	jwksSoonest = time.Second
+)
+
+// A verifier holds the keys that tokens are signed with.
+type verifier struct {
+	parser *jwt.Parser
+	secret []byte
+	public []jwt.VerificationKey
+	jwks   keyfunc.Keyfunc
+}
+
+func newVerifier(ctx context.Context, cfg Config, log *slog.Logger) (*verifier, error) {
+	v := &verifier{secret: []byte(cfg.JWTSecret)}
+	var (
+		methods []string
+		err     error
+	)
+	if cfg.JWTSecret != "" {
+		if len(v.secret) < shortestSecret {
+			return nil, shortError("a JWT secret", len(v.secret), shortestSecret)
+		}
+		methods = append(methods, "HS256")
+	}
+	if cfg.PublicKey != "" || cfg.JWKSURL != "" {
+		methods = append(methods, "RS256", "ES256", "EdDSA")
+	}
+	if cfg.PublicKey != "" {
+		if v.public, err = readPublicKeys(cfg.PublicKey); err != nil {
+			return nil, fmt.Errorf("auth.public_key: %w", err)
+		}
+	}
+	if cfg.JWKSURL != "" {
+		if v.jwks, err = followJWKS(ctx, cfg.JWKSURL, log); err != nil {
+			return nil, fmt.Errorf("auth.jwks_url: %w", err)
+		}
+	}
+	options := []jwt.ParserOption{jwt.WithValidMethods(methods), jwt.WithExpirationRequired(), jwt.WithLeeway(clockSkew), jwt.WithIssuer(cfg.Issuer)}
+	if cfg.Audience != "" {
+		options = append(options, jwt.WithAudience(cfg.Audience))
+	}
+	v.parser = jwt.NewParser(options...)
+	return v, nil
+}
+
+// keyFor chooses by the token's method, so that a public key is never taken for a secret.
+func (v *verifier) keyFor(ctx context.Context) jwt.Keyfunc {
+	return func(t *jwt.Token) (any, error) {
+		if t.Method == jwt.SigningMethodHS256 {
+			return v.secret, nil
+		}
+		keys := slices.Clone(v.public)
+		if v.jwks != nil {
+			key, _ := v.jwks.KeyfuncCtx(ctx)(t) // Its error would tell a stranger of the key server.
+			if set, ok := key.(jwt.VerificationKeySet); ok {
+				keys = append(keys, set.Keys...)
+			} else if key != nil {
+				keys = append(keys, key)
+			}
+		}
+		if len(keys) == 0 {
+			return nil, errors.New("the key set has no key with its kid and alg")
+		}
+		return jwt.VerificationKeySet{Keys: keys}, nil
+	}
+}
+
+func readPublicKeys(source string) ([]jwt.VerificationKey, error) {
+	text := []byte(source)
+	if !strings.Contains(source, "-----BEGIN") {
+		file, err := os.ReadFile(source)
+		if err != nil {
+			return nil, fmt.Errorf("it is no PEM text, and no file that can be read: %w", errors.Unwrap(err))
+		}
+		if text, err = charset.Decode(file, ""); err != nil {
+			return nil, err
+		}
+	}
+	var keys []jwt.VerificationKey
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+		key, err := parsePublicKey(block)
+		if err != nil {
+			return nil, err
+		}
+		keys = append(keys, key)
+	}
+	if len(keys) == 0 {
+		return nil, errors.New("it holds no PEM block; it should start with -----BEGIN PUBLIC KEY----- on a line of its own")
+	}
+	return keys, nil
+}
+
+func parsePublicKey(block *pem.Block) (any, error) {
+	switch block.Type {
+	case "PUBLIC KEY":
+		return x509.ParsePKIXPublicKey(block.Bytes)
+	case "RSA PUBLIC KEY":
+		return x509.ParsePKCS1PublicKey(block.Bytes)
+	case "CERTIFICATE":
+		cert, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, err
+		}
+		return cert.PublicKey, nil
+	}
+	return nil, fmt.Errorf("it holds a %.40s; give the public key, which `openssl pkey -pubout` prints", block.Type)
+}
+
+// followJWKS keeps the last keys that it got while the key server is down, at the start too.
+func followJWKS(ctx context.Context, address string, log *slog.Logger) (keyfunc.Keyfunc, error) {
+	u, err := url.Parse(address)
+	if err != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http" {
+		return nil, errors.New("it must be an https:// or http:// URL")
+	}
+	return keyfunc.NewDefaultOverrideCtx(ctx, []string{address}, keyfunc.Override{
+		HTTPTimeout:       jwksTimeout,
+		RefreshInterval:   jwksRefresh,
+		RefreshUnknownKID: rate.NewLimiter(rate.Every(jwksSoonest), 1),
+		RateLimitWaitMax:  3 * jwksSoonest,
+		RefreshErrorHandlerFunc: func(string) func(context.Context, error) {
+			return func(_ context.Context, err error) {
+				if e, ok := errors.AsType[*url.Error](err); ok { // It quotes the URL, which may hold a secret.
+					err = e.Err
+				}
+				log.Warn("cannot fetch the JWKS; the keys fetched before stay in use", "host", u.Host, "error", err)
+			}
+		},
+	})
+}

@@ -1,0 +1,201 @@
+// Package hub feeds subscribers from the log.
+//
+// One goroutine takes what is new in the log, finds its subscribers, and writes
+// to each [Session] all that it has pending, without ever blocking. A session
+// that cannot keep up leaves this live path and reads the log at its own pace
+// (replay.go) until it is level again. A resume is the same thing, started on purpose.
+//
+// Hub.mu is taken before Session.mu.
+package hub
+
+import (
+	"context"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/journal"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// parallelFrom is the number of sessions from which writing is spread over the cores.
+const parallelFrom = 256
+
+// Options set a hub's timing.
+type Options struct {
+	PingInterval time.Duration
+	StallTimeout time.Duration // how long a client may take no bytes at all
+}
+
+// A Hub is one node's subscribers.
+type Hub struct {
+	log  *journal.Log
+	opts Options
+
+	ctx   context.Context // of tasks
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+
+	offline                atomic.Bool
+	delivered, gaps, lates atomic.Uint64
+
+	mu       sync.Mutex
+	pos      event.Position // live subscribers have been offered all up to here
+	topics   event.Router[*topic]
+	sessions map[*Session]struct{}
+	dirty    []*Session // those with frames from the current round
+}
+
+// New returns a hub that delivers once it runs.
+func New(log *journal.Log, opts Options) *Hub {
+	h := &Hub{log: log, opts: opts, pos: log.Head(), sessions: map[*Session]struct{}{}}
+	h.ctx, h.stop = context.WithCancel(context.Background())
+	return h
+}
+
+// Run delivers until ctx ends. Sessions must be closed by then.
+func (h *Hub) Run(ctx context.Context) {
+	defer h.tasks.Wait()
+	defer h.stop()
+	var buf []*event.Event
+	for ctx.Err() == nil {
+		changed := h.log.Changed()
+		var busy bool
+		buf, busy = h.round(buf[:0])
+		clear(buf)
+		if busy {
+			continue
+		}
+		select {
+		case <-changed:
+		case e := <-h.log.Casts():
+			h.mu.Lock()
+			h.dispatch(e)
+			h.mu.Unlock()
+		case <-ctx.Done():
+		}
+	}
+}
+
+// round delivers one page of the log, and what was cast meanwhile. It reports whether there was any.
+func (h *Hub) round(buf []*event.Event) (_ []*event.Event, busy bool) {
+	h.mu.Lock()
+	h.checkReach()
+	page, whole := h.log.Next(buf, h.pos)
+	if !whole {
+		h.skip()
+	}
+	for _, e := range page.Events {
+		h.dispatch(e)
+	}
+	busy, h.pos = page.Through != h.pos, page.Through
+	for range len(h.log.Casts()) {
+		h.dispatch(<-h.log.Casts())
+	}
+	h.mu.Unlock()
+
+	flushAll(h.dirty) // Only this goroutine touches the list.
+	clear(h.dirty)
+	h.dirty = h.dirty[:0]
+	return page.Events, busy
+}
+
+func (h *Hub) dispatch(e *event.Event) {
+	for t := range h.topics.Match(e) {
+		t.dispatch(h, e)
+	}
+}
+
+// markDirty notes that a session is to be flushed at the end of the round. Both locks are held.
+func (h *Hub) markDirty(s *Session) {
+	if !s.dirty {
+		s.dirty = true
+		h.dirty = append(h.dirty, s)
+	}
+}
+
+func flushAll(sessions []*Session) {
+	flush := func(some []*Session) {
+		for _, s := range some {
+			s.mu.Lock()
+			s.dirty = false
+			s.flushAndUnlock()
+		}
+	}
+	if len(sessions) < parallelFrom || runtime.GOMAXPROCS(0) == 1 {
+		flush(sessions)
+		return
+	}
+	var wg sync.WaitGroup
+	for some := range slices.Chunk(sessions, max(parallelFrom/2, len(sessions)/runtime.GOMAXPROCS(0)+1)) {
+		wg.Go(func() { flush(some) })
+	}
+	wg.Wait()
+}
+
+// skip sends everybody to the log for events that the live path will not bring.
+func (h *Hub) skip() {
+	for s := range h.sessions {
+		s.mu.Lock()
+		s.fallBehind(h.pos)
+		s.mu.Unlock()
+	}
+	for _, t := range h.topics.All() {
+		t.wakeTaps()
+	}
+}
+
+// checkReach tells every subscriber when this node loses or regains the log.
+func (h *Hub) checkReach() {
+	offline := h.log.Reachable() != nil
+	if h.offline.Swap(offline) == offline {
+		return
+	}
+	for s := range h.sessions {
+		s.mu.Lock()
+		s.advance(h.pos)
+		for _, sub := range s.subs {
+			sub.announce(!offline && !sub.down)
+		}
+		h.markDirty(s)
+		s.mu.Unlock()
+	}
+}
+
+// Wants reports whether any subscription on this node is to a channel or to a pattern over it.
+func (h *Hub) Wants(c pubsub.Channel) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for t := range h.topics.Match(&event.Event{Origin: event.OriginOf(c), Channel: c.String()}) {
+		if t.size > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// Subscribers counts this node's subscriptions by the channel or pattern that they name.
+func (h *Hub) Subscribers() map[string]int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	counts := map[string]int{}
+	for c, t := range h.topics.All() {
+		if t.size > 0 {
+			counts[c.String()] = t.size
+		}
+	}
+	return counts
+}
+
+// Stats are counts since the hub began.
+type Stats struct {
+	Frames     uint64 // handed to clients' connections
+	Gaps       uint64
+	FellBehind uint64 // times that a session left the live path
+}
+
+// Stats returns the counts.
+func (h *Hub) Stats() Stats { return Stats{h.delivered.Load(), h.gaps.Load(), h.lates.Load()} }

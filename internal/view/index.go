@@ -1,0 +1,57 @@
+package view
+
+import (
+	"iter"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/filter"
+)
+
+// A Field is something in an event by which subscribers can be indexed.
+type Field struct {
+	maker       *Maker
+	path        string
+	transformer string
+	table       bool
+}
+
+// Equalities yields fields, each with the keys of which it must have one for the view to show anything.
+func (v *View) Equalities() iter.Seq2[Field, []string] {
+	return func(yield func(Field, []string) bool) {
+		if v.rules == nil {
+			return
+		}
+		for c := range v.filter.Equalities() {
+			f := Field{maker: v.maker, path: c.Field, table: v.table}
+			if !v.table {
+				f.transformer = v.Transformer
+			}
+			if len(c.Keys()) > 0 && !yield(f, c.Keys()) {
+				return
+			}
+		}
+	}
+}
+
+// Keys returns the field's keys in an event: one, or for a row that changed, two.
+// If it reports false, the event concerns every subscriber.
+func (f Field) Keys(e *event.Event) (first, second string, ok bool) {
+	m := memoOf(e)
+	if !f.table {
+		return filter.Key(filter.Lookup(m.decoded(f.maker, e, f.transformer).object(), f.path)), "", true
+	}
+	c := m.change(e)
+	if c.before == nil && c.after == nil || c.before != nil && !hasColumn(c.before, f.path) || c.after != nil && !hasColumn(c.after, f.path) {
+		return "", "", false
+	}
+	if c.before != nil {
+		first = filter.Key(filter.Lookup(c.before, f.path))
+	}
+	if c.after != nil {
+		second = filter.Key(filter.Lookup(c.after, f.path))
+	}
+	if first == second {
+		second = ""
+	}
+	return first, second, true
+}
