@@ -28,7 +28,7 @@ const (
 // pg_recvlogical drain the same WAL into /dev/null. Run it with -benchtime=3x.
 func BenchmarkBacklog(b *testing.B) {
 	pg := testserver.StartPostgres(b)
-	for _, load := range []struct{ transactions, each int }{{1, 1_000_000}, {5000, 100}, {200_000, 1}} {
+	for _, load := range []struct{ transactions, each int }{{1, 1_000_000}, {3000, 100}, {100_000, 1}} {
 		b.Run(fmt.Sprintf("%dx%d", load.transactions, load.each), func(b *testing.B) {
 			f := newFixture(b, pg, fmt.Sprint("each", load.each))
 			f.exec(ordersTable)

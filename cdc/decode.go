@@ -13,12 +13,16 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
+// postgresEpoch is the start of the year 2000, in Unix microseconds.
+const postgresEpoch = 946_684_800_000_000
+
 // A decoder turns pgoutput's messages into events.
 type decoder struct {
 	*session
 	start     progress // what the log held already
 	at        progress // the latest change
 	xid       uint32   // zero between transactions
+	committed int64    // the latest transaction's time, in microseconds since the postgresEpoch
 	relations map[uint32]*relation
 	announced *relation // what the previous message described, if anything
 
@@ -52,6 +56,7 @@ func (d *decoder) handle(ctx context.Context, message []byte) error {
 	case pglogrepl.PrimaryKeepaliveMessageByteID:
 		keepalive, err := pglogrepl.ParsePrimaryKeepaliveMessage(message[1:])
 		if err == nil && d.xid == 0 {
+			d.wire.setBehind(false)
 			d.queue.advance(keepalive.ServerWALEnd, keepalive.ReplyRequested)
 		}
 		return err
@@ -60,7 +65,9 @@ func (d *decoder) handle(ctx context.Context, message []byte) error {
 		if len(message) <= header {
 			return errors.New("short WAL message")
 		}
-		return d.handleWAL(ctx, pglogrepl.LSN(binary.BigEndian.Uint64(message[1:])), message[header:])
+		err := d.handleWAL(ctx, pglogrepl.LSN(binary.BigEndian.Uint64(message[1:])), message[header:])
+		d.wire.setBehind(int64(binary.BigEndian.Uint64(message[17:]))-d.committed > staleAfter.Microseconds())
+		return err
 	}
 	return nil
 }
@@ -76,7 +83,7 @@ func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []by
 		if err := m.Decode(data[1:]); err != nil {
 			return err
 		}
-		d.xid, d.at = m.Xid, progress{LSN: m.FinalLSN}
+		d.xid, d.at, d.committed = m.Xid, progress{LSN: m.FinalLSN}, m.CommitTime.UnixMicro()-postgresEpoch
 		d.encoder.Begin(uint64(m.FinalLSN), m.Xid, m.CommitTime)
 	case pglogrepl.MessageTypeCommit:
 		var m pglogrepl.CommitMessage

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
@@ -75,7 +76,7 @@ func (l *memLog) End() event.Position {
 
 func (l *memLog) Scan(_ context.Context, channel string, after, until event.Position, fn func(*event.Event)) error {
 	for _, e := range l.all() {
-		if e.Channel == channel && e.Pos > after && e.Pos <= until {
+		if (e.Channel == channel || strings.HasSuffix(e.Channel, ":*")) && e.Pos > after && e.Pos <= until {
 			fn(e)
 		}
 	}

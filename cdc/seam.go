@@ -73,13 +73,9 @@ func (c *session) findSeam(ctx context.Context, name string, m moment, settled, 
 	}
 	f := seamFinder{moment: m, unseen: make(map[uint32]event.Position)}
 	end := c.out.End()
-	for _, channel := range []string{c.prefix + name, c.prefix + "*"} {
-		if end <= settled {
-			break
-		}
-		if err := c.out.Scan(ctx, channel, settled, end, f.add); err != nil {
-			return table.Seam{}, fmt.Errorf("read the log: %w", err)
-		}
+	// A table's marks include those on the whole source.
+	if err := c.out.Scan(ctx, c.prefix+name, settled, end, f.add); err != nil {
+		return table.Seam{}, fmt.Errorf("read the log: %w", err)
 	}
 	if f.lastGap > before {
 		return table.Seam{}, errOvertaken

@@ -1,13 +1,10 @@
 package cdc
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pglogrepl"
@@ -20,11 +17,9 @@ import (
 // A wire is a replication connection. Once it has started, one goroutine may
 // receive while another sends: they share nothing but the socket.
 type wire struct {
-	conn   *pgconn.PgConn
-	name   string // its application_name
-	socket io.Reader
-	// reads counts each start and each end of a read, so it is odd while one waits.
-	reads           atomic.Uint64
+	conn *pgconn.PgConn
+	name string // its application_name
+	traffic
 	report, inquire signal // ask the heartbeat to send the position; to ask for the server's
 }
 
@@ -50,21 +45,12 @@ func (s *Source) dial(ctx context.Context, applicationName string) (*wire, error
 		// A busy sender looks for questions only at half this interval, which must be within Source.silence.
 		cfg.RuntimeParams["wal_sender_timeout"] = "30s"
 	}
-	cfg.BuildFrontend = func(r io.Reader, out io.Writer) *pgproto3.Frontend {
-		w.socket = r
-		return pgproto3.NewFrontend(bufio.NewReaderSize(w, 256<<10), out)
-	}
+	cfg.DialFunc = w.wrap(cfg.DialFunc)
 	var err error
 	if w.conn, err = pgconn.ConnectConfig(ctx, cfg); err != nil {
 		return nil, err
 	}
 	return w, nil
-}
-
-func (w *wire) Read(p []byte) (int, error) {
-	w.reads.Add(1)
-	defer w.reads.Add(1)
-	return w.socket.Read(p)
 }
 
 func (w *wire) start(ctx context.Context, cfg Config, from pglogrepl.LSN) error {

@@ -1,0 +1,71 @@
+package cdc
+
+import (
+	"bufio"
+	"context"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// The WAL sender writes each message by itself. A reader that keeps up gets a TCP
+// segment for each, which costs both sides far more than the message does; one
+// that pauses lets the kernel merge them. So in a backlog, which is when changes
+// are sent more than staleAfter past their commit, a read that leaves most of the
+// buffer empty is followed by a pause. The first fresh change ends that.
+const (
+	staleAfter = 50 * time.Millisecond
+	gatherFor  = 5 * time.Millisecond
+	readBuffer = 256 << 10
+)
+
+// traffic is what a connection's socket, which lies below TLS, shares with its users.
+type traffic struct {
+	// reads counts each start and each end of a read, so it is odd while one waits.
+	reads  atomic.Uint64
+	behind atomic.Bool
+}
+
+func (t *traffic) setBehind(behind bool) {
+	if t.behind.Load() != behind { // A load is much cheaper than a store.
+		t.behind.Store(behind)
+	}
+}
+
+func (t *traffic) wrap(dial pgconn.DialFunc) pgconn.DialFunc {
+	return func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dial(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		// A Unix socket merges nothing, and would be full long before a pause ends.
+		paced := &pacedReader{conn: conn, traffic: t, merges: network != "unix"}
+		return &bufferedConn{Conn: conn, buffer: bufio.NewReaderSize(paced, readBuffer)}, nil
+	}
+}
+
+type bufferedConn struct {
+	net.Conn
+	buffer *bufio.Reader
+}
+
+func (c *bufferedConn) Read(p []byte) (int, error) { return c.buffer.Read(p) }
+
+type pacedReader struct {
+	*traffic
+	conn            net.Conn
+	merges, drained bool
+}
+
+func (r *pacedReader) Read(p []byte) (int, error) {
+	if r.merges && r.drained && r.behind.Load() {
+		time.Sleep(gatherFor)
+	}
+	r.reads.Add(1)
+	defer r.reads.Add(1)
+	n, err := r.conn.Read(p)
+	r.drained = n < readBuffer/2
+	return n, err
+}
