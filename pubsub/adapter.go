@@ -24,7 +24,9 @@ type Adapter interface {
 	Close() error
 }
 
-// A Listener is one connection to a broker. The gateway calls its methods one at a time.
+// A Listener is one connection to a broker. The gateway calls its methods one at
+// a time. If a call's context ends first, the Listener may give up the connection.
+// It must never reconnect by itself, which would hide a gap: it reports Lost.
 type Listener interface {
 	// Listen returns once the broker will deliver every later message on name.
 	// An error concerns this name alone. After is the last [Batch.Position] that

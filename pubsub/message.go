@@ -17,6 +17,9 @@ type Message struct {
 	Data   []byte
 	Format Format
 
+	// Key makes a publish idempotent: for ten minutes, a repeat on the channel stores nothing.
+	Key string
+
 	// Topic is the concrete name, without adapter or namespace, under which a
 	// broker delivered the message to a pattern. Only adapters set it.
 	Topic string

@@ -18,6 +18,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/jet"
 	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/transform"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -34,6 +35,9 @@ type Definition struct {
 
 // Stored reports whether the channel's events go into the log.
 func (d *Definition) Stored() bool { return d.History == nil || *d.History }
+
+// Listens reports whether a broker's channel has to be listened to with no client.
+func (d *Definition) Listens() bool { return d.Pinned || d.Deadletter || len(d.Forward) > 0 }
 
 // A Route is one forward, from when it was first defined.
 type Route struct {
@@ -135,6 +139,14 @@ func (c *Catalog) For(channel pubsub.Channel) *Entry {
 		}
 	}
 	return undefined
+}
+
+// Transformer returns a channel's default transformer, "" for none.
+func (c *Catalog) Transformer(channel pubsub.Channel) string {
+	if name := c.For(channel).Transformer; name != transform.Default {
+		return name
+	}
+	return ""
 }
 
 func under(channel, pattern pubsub.Channel) bool {

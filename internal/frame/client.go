@@ -54,15 +54,13 @@ type Options struct {
 // Parse reads a client's frame. Beside an error it returns the ref, if there is one to be found.
 func Parse(data []byte, maxDepth int) (*Client, error) {
 	f := new(Client)
-	data, err := jsonx.Clean(data, maxDepth+1) // The frame is one level itself.
-	if pubsub.CodeOf(err) == pubsub.TooLarge {
-		return f, pubsub.Errorf(pubsub.TooLarge, "JSON may be nested %d deep, and this frame's is nested deeper", maxDepth)
+	clean, err := jsonx.CleanWrapped(data, maxDepth, 1)
+	if err == nil {
+		err = jsonx.Decode(clean, f)
 	}
 	if err != nil {
-		return f, err
-	}
-	if err = jsonx.Decode(data, f); err != nil {
-		f = &Client{Ref: json.RawMessage(jsonx.Members(string(data)).Get("ref"))}
+		ref, _ := jsonx.Clean([]byte(jsonx.Members(string(data)).Get("ref")), maxDepth) // Else it has none that can be echoed.
+		f = &Client{Ref: ref}
 	}
 	if len(f.Ref) > maxName || len(f.ID) > maxName {
 		return new(Client), pubsub.Errorf(pubsub.TooLarge, "a ref or an id may have %d bytes", maxName)
@@ -119,4 +117,19 @@ func nameOf(adapter string, raw json.RawMessage) (string, error) {
 		return pair[0] + "/" + pair[1], nil
 	}
 	return "", pubsub.Errorf(pubsub.InvalidChannel, `a channel's "name" is a string, or for RabbitMQ ["exchange","routing key"]`)
+}
+
+// Payload returns what a publish or a request carries: its JSON, or with encoding "base64" the bytes that it stands for.
+func Payload(data json.RawMessage, encoding string) ([]byte, pubsub.Format, error) {
+	switch {
+	case len(data) == 0:
+		return nil, 0, pubsub.Errorf(pubsub.BadRequest, `"data" is missing; give any JSON value`)
+	case encoding == "":
+		return data, pubsub.JSON, nil
+	}
+	var payload []byte
+	if encoding != "base64" || data[0] != '"' || json.Unmarshal(data, &payload) != nil {
+		return nil, 0, pubsub.Errorf(pubsub.BadRequest, `the one encoding is "base64", and "data" must then be a string in it`)
+	}
+	return payload, pubsub.Bytes, nil
 }

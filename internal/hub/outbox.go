@@ -57,6 +57,15 @@ func (s *Session) Throttle() bool {
 	return !s.closed
 }
 
+// AwaitEmpty blocks until the sink has been given all that was queued, or the session is closed.
+func (s *Session) AwaitEmpty() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.queued > 0 && !s.closed {
+		s.room.Wait()
+	}
+}
+
 // awaitRoom writes out, and waits, while the queue is full. It may release the lock meanwhile.
 func (s *Session) awaitRoom() {
 	for s.queued > fullAt && !s.closed {

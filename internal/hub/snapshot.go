@@ -63,13 +63,17 @@ func (sub *Sub) trySnapshot(ctx context.Context, take Snapshot) (over bool) {
 		return false
 	default:
 		sub.send(frame.Fields{Type: frame.Error, Err: err})
-		if code == pubsub.NotFound {
-			sub.quit(frame.Deleted)
-		} else {
-			sub.quit(frame.Forbidden)
-		}
+		sub.quit(ReasonFor(err))
 	}
 	return true
+}
+
+// ReasonFor returns the reason of the Y_DISCONNECTED that follows an error which ends a subscription.
+func ReasonFor(err error) string {
+	if pubsub.CodeOf(err) == pubsub.NotFound {
+		return frame.Deleted
+	}
+	return frame.Forbidden
 }
 
 // join ends a snapshot: what it lacks comes from the log.

@@ -26,7 +26,8 @@ type Spec struct {
 	Live func(context.Context) (event.Position, error)
 	// Snapshot, if set, is called for a table's rows at the start and after each gap.
 	Snapshot Snapshot
-	// Ended is called, in a goroutine of its own, if the hub ends the subscription.
+	// Ended is called, in a goroutine of its own, if the hub ends the subscription,
+	// which it does only to one with a Limit or a Snapshot.
 	Ended func()
 }
 
@@ -144,8 +145,15 @@ func (sub *Sub) begin(spec Spec, gap bool, now event.Position) {
 	s.startFeeder()
 }
 
-// Confirm answers a repeated subscribe with where the subscription stands. It reports false if it has ended.
-func (sub *Sub) Confirm(ref json.RawMessage) bool {
+// Ended reports whether the subscription has ended.
+func (sub *Sub) Ended() bool {
+	sub.session.mu.Lock()
+	defer sub.session.mu.Unlock()
+	return sub.mode == ended
+}
+
+// Confirm answers a repeated subscribe with where the subscription stands.
+func (sub *Sub) Confirm(ref json.RawMessage) {
 	s := sub.session
 	s.hub.mu.Lock()
 	s.mu.Lock()
@@ -155,7 +163,6 @@ func (sub *Sub) Confirm(ref json.RawMessage) bool {
 	if sub.mode != ended {
 		sub.send(sub.state(ref))
 	}
-	return sub.mode != ended
 }
 
 // End ends the subscription. No frame of it follows. It reports false if it had ended already.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
@@ -133,5 +134,25 @@ func (m Method[Req, Resp]) Call(ctx context.Context, c *Conn, address string, ti
 	if err := json.Unmarshal(reply.Data, &a); err != nil || a.Error == nil {
 		return a.Value, err
 	}
+	if *a.Error == *ErrNobody {
+		return a.Value, ErrNobody
+	}
 	return a.Value, a.Error
+}
+
+// CallPatiently is Call, tried again for about a second while nobody serves the
+// address, which is as long as a start or a handover takes.
+func (m Method[Req, Resp]) CallPatiently(ctx context.Context, c *Conn, address string, timeout time.Duration, req Req) (Resp, error) {
+	for pause := time.Millisecond; ; pause *= 2 {
+		resp, err := m.Call(ctx, c, address, timeout, req)
+		if !errors.Is(err, ErrNobody) || pause > 600*time.Millisecond || !backoff.Sleep(ctx, pause) {
+			return resp, err
+		}
+	}
+}
+
+// ServedHere reports whether this process serves the address.
+func (m Method[Req, Resp]) ServedHere(c *Conn, address string) bool {
+	_, ok := c.handlers.Load(m.subject(c, address))
+	return ok
 }

@@ -32,16 +32,24 @@ func laneOf(origin, channel string) lane {
 	switch {
 	case channel == "" || strings.HasPrefix(origin, "cdc."):
 		return mixedLane(origin)
-	case strings.HasPrefix(origin, "icon."): // Each has a checkpoint, and a lane holds only one.
+	case ownLanes(origin):
 		return lane(origin + "." + strconv.FormatUint(hash, 36))
 	}
 	return lane(origin + "." + strconv.FormatUint(hash%lanesPerOrigin, 10))
 }
 
-// checkpointed reports whether an origin's lanes carry checkpoints, so that its events must stay on their own.
-func checkpointed(origin string) bool {
-	return strings.HasPrefix(origin, "cdc.") || strings.HasPrefix(origin, "icon.")
+// ownLanes reports whether each channel of an origin has a lane to itself. A lane
+// holds one checkpoint, so that is so for every broker that may replay: all but these.
+func ownLanes(origin string) bool {
+	switch adapter, _, _ := strings.Cut(origin, "."); adapter {
+	case "local", "system", "cdc", "postgres", "redis", "rabbitmq":
+		return false
+	}
+	return true
 }
+
+// Replays reports whether a broker's channel can have a checkpoint.
+func Replays(c pubsub.Channel) bool { return ownLanes(event.OriginOf(c)) }
 
 // laneFor returns the lane, or the wildcard, that holds a channel's unmixed entries.
 func laneFor(c pubsub.Channel) lane {

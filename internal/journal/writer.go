@@ -140,7 +140,7 @@ func (w *Writer) AppendAt(ctx context.Context, events []*event.Event, checkpoint
 
 // divide makes at most one entry a lane from the first events, and returns the rest.
 func (w *Writer) divide(events []*event.Event) (entries []entry, rest []*event.Event) {
-	mix := w.log.conn.Embedded() && !checkpointed(w.origin)
+	mix := w.log.conn.Embedded() && !ownLanes(w.origin)
 	at := map[lane]int{}
 	for i, ev := range events {
 		ev.Origin = w.origin

@@ -14,9 +14,12 @@ import (
 
 // Clean checks that data is one JSON value in UTF-8, nested at most maxDepth
 // deep, and returns it without white space. It may return data itself.
-func Clean(data []byte, maxDepth int) ([]byte, error) {
+func Clean(data []byte, maxDepth int) ([]byte, error) { return CleanWrapped(data, maxDepth, 0) }
+
+// CleanWrapped is Clean for JSON whose outer levels, such as a frame's, do not count.
+func CleanWrapped(data []byte, maxDepth, wrapping int) ([]byte, error) {
 	depth, spaced := survey(data)
-	if depth > maxDepth {
+	if depth -= wrapping; depth > maxDepth {
 		return nil, pubsub.Errorf(pubsub.TooLarge, "JSON may be nested %d deep, and this is nested %d deep", maxDepth, depth)
 	}
 	if !utf8.Valid(data) {
@@ -103,4 +106,10 @@ func Marshal(v any) ([]byte, error) {
 		return nil, err
 	}
 	return bytes.TrimSuffix(buf.Bytes(), []byte("\n")), nil
+}
+
+// Depth returns how deep the brackets of text nest, outside its strings.
+func Depth(text []byte) int {
+	depth, _ := survey(text)
+	return depth
 }

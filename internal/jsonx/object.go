@@ -68,3 +68,6 @@ func (o Object) Append(dst []byte) []byte {
 	}
 	return append(dst, '}')
 }
+
+// Count returns the length of the list that a valid object has under a plain name, without taking it apart.
+func Count(object []byte, name string) int { return int(gjson.GetBytes(object, name+".#").Int()) }

@@ -1,7 +1,11 @@
 // Package limits holds the bounds on what clients may ask of a gateway.
 package limits
 
-import "time"
+import (
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
 
 // Limits are documented on ratatosk.Limits, which they mirror with defaults filled in.
 type Limits struct {
@@ -26,3 +30,11 @@ type Limits struct {
 
 // FrameSize bounds a client's frame: a message, and room for the fields around it.
 func (l Limits) FrameSize() int { return l.MessageSize + 64<<10 }
+
+// CheckMessage refuses a message that is too large.
+func (l Limits) CheckMessage(size int) error {
+	if size > l.MessageSize {
+		return pubsub.Errorf(pubsub.TooLarge, "a message may have %d bytes, and this one has %d", l.MessageSize, size)
+	}
+	return nil
+}

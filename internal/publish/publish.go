@@ -89,8 +89,8 @@ func (p *Publisher) Begin(ctx context.Context, m Message) (Receipt, error) {
 	if err := CheckTarget(m.Channel); err != nil {
 		return Receipt{}, err
 	}
-	if len(m.Data) > p.Limits.MessageSize {
-		return Receipt{}, pubsub.Errorf(pubsub.TooLarge, "a message may have %d bytes, and this one has %d", p.Limits.MessageSize, len(m.Data))
+	if err := p.Limits.CheckMessage(len(m.Data)); err != nil {
+		return Receipt{}, err
 	}
 	if len(m.Key) > maxKey {
 		return Receipt{}, pubsub.Errorf(pubsub.TooLarge, "an idempotency key may have %d bytes, and this one has %d", maxKey, len(m.Key))
@@ -166,7 +166,7 @@ func (p *Publisher) validatePayload(entry *catalog.Entry, c pubsub.Channel, payl
 		return nil
 	}
 	var data json.RawMessage
-	if transformer := entry.Transformer; transformer != "" && transformer != transform.Default {
+	if transformer := p.Catalog.Transformer(c); transformer != "" {
 		var err error
 		if data, err = p.Transformers.Decode(transformer, payload); err != nil {
 			return pubsub.Errorf(pubsub.InvalidMessage, "transformer %s cannot decode the message: %.500v", transformer, err)

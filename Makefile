@@ -1,0 +1,27 @@
+.PHONY: build test setup lint soak fuzz bench dist
+
+# Property tests run from one seed, so that a failure repeats. Try another with `make test SEED=7`.
+SEED ?= 1
+
+build:
+	go build -o bin/gateway ./cmd/gateway
+
+test: lint
+	RAPID_SEED=$(SEED) go test -race -timeout 40m ./...
+	npm test
+
+setup:
+	scripts/setup.sh
+
+lint: setup
+	.tools/bin/golangci-lint run ./...
+	npm run lint
+
+soak: setup
+	RATATOSK_FAULTS=100 RAPID_SEED=$(SEED) go test -count=1 -timeout 60m -v -run 'TestClusterUnderFaults' ./integration
+
+fuzz:
+	scripts/fuzz.sh
+
+dist:
+	scripts/dist.sh

@@ -1,0 +1,191 @@
+// Package api is the HTTP transport: REST, Server-Sent Events, and the way in to
+// the WebSockets. It translates requests into calls of the gateway's one
+// authorised path, and decides nothing. Package ratatosk wires it; other programs
+// have no use for it.
+package api
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/go-chi/chi/v5"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/gate"
+	"github.com/ratatosk-gateway/ratatosk/internal/graph"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+	"github.com/ratatosk-gateway/ratatosk/ws"
+)
+
+// Options are what the routes are made of.
+type Options struct {
+	Gate    *gate.Gate
+	Sockets *ws.Server
+	GraphQL *graph.Schema
+	Metrics http.Handler
+	OpenAPI []byte
+
+	// Origins are the web pages that may call the gateway, besides its own.
+	Origins []string
+	// Open is set if no key is configured, and Insecure if it may then be reached from anywhere.
+	Open, Insecure bool
+}
+
+type server struct {
+	Options
+	document *document
+}
+
+// A call is a request that has passed the guards and openapi.yaml.
+type call struct {
+	w http.ResponseWriter
+	*http.Request
+	operation *operation
+	caller    *auth.Caller // nil on a route that is not identified
+}
+
+// How a route learns who calls it.
+const (
+	identified   = iota // before its handler runs; what the caller may do is the gate's to say
+	unidentified        // it is public, or it is a WebSocket, which refuses in its own way
+)
+
+type route struct {
+	method, path string
+	access       int
+	handle       func(*call) error
+}
+
+func (s *server) routes() []route {
+	const channel, group = "/v1/channels/{channel}", "/v1/channels/{channel}/groups/{group}"
+	return []route{
+		{"POST", channel + "/messages", identified, s.publish},
+		{"GET", channel + "/messages", identified, s.history},
+		{"POST", "/v1/messages", identified, s.publishBatch},
+		{"POST", channel + "/requests", identified, s.request},
+		{"GET", channel + "/presence", identified, s.presence},
+
+		{"GET", "/v1/ws", unidentified, s.socket},
+		{"GET", "/v1/events", identified, s.events},
+		{"GET", "/v1/graphql", unidentified, s.graphQLSocket},
+		{"POST", "/v1/graphql", identified, s.graphQL},
+
+		{"GET", "/v1/channels", identified, s.listChannels},
+		{"GET", channel, identified, s.getChannel},
+		{"PUT", channel, identified, s.putChannel},
+		{"DELETE", channel, identified, s.deleteChannel},
+		{"GET", channel + "/groups", identified, s.listGroups},
+		{"GET", group, identified, s.getGroup},
+		{"PUT", group, identified, s.putGroup},
+		{"DELETE", group, identified, s.deleteGroup},
+		{"POST", group + "/redrive", identified, s.redrive},
+
+		{"GET", "/v1/sources", identified, s.listSources},
+		{"GET", "/v1/connections", identified, s.listConnections},
+		{"DELETE", "/v1/connections/{id}", identified, s.disconnect},
+		{"POST", "/v1/revocations", identified, s.revoke},
+		{"GET", "/metrics", identified, s.metrics},
+		{"GET", "/healthz", unidentified, s.health},
+		{"GET", "/readyz", unidentified, s.ready},
+
+		{"GET", "/openapi.yaml", unidentified, s.openAPI},
+		{"GET", "/openapi.json", unidentified, s.openAPIAsJSON},
+		{"GET", "/client.js", unidentified, file("client.js")},
+		{"GET", "/docs", unidentified, file("console/docs.html")},
+		{"GET", "/", unidentified, file("console/index.html")},
+		{"GET", "/assets/{file}", unidentified, asset},
+	}
+}
+
+// New returns the handler of every route. It fails if the routes and the OpenAPI document are not the same.
+func New(opts Options) (http.Handler, error) {
+	guard, err := newGuard(opts)
+	if err != nil {
+		return nil, err
+	}
+	s := &server{Options: opts}
+	if s.document, err = loadDocument(opts.OpenAPI); err != nil {
+		return nil, err
+	}
+	mux := chi.NewRouter()
+	mux.Use(guard.wrap, routeAsSent)
+	routes := s.routes()
+	for _, r := range routes {
+		op := s.document.operation(r.method, r.path)
+		if op == nil {
+			return nil, fmt.Errorf("openapi.yaml lacks the route %s %s", r.method, r.path)
+		}
+		mux.Method(r.method, r.path, s.handler(r, op))
+		if r.method == http.MethodGet && r.access == unidentified {
+			mux.Method(http.MethodHead, r.path, s.handler(r, op))
+		}
+	}
+	if n := s.document.operations(); n != len(routes) {
+		return nil, fmt.Errorf("openapi.yaml has %d operations, and there are %d routes", n, len(routes))
+	}
+	mux.NotFound(func(w http.ResponseWriter, r *http.Request) {
+		refuse(w, pubsub.Errorf(pubsub.NotFound, "there is no route %.200q; /docs lists them, and a channel in a path must be percent-encoded", r.URL.EscapedPath()))
+	})
+	mux.MethodNotAllowed(func(w http.ResponseWriter, r *http.Request) { refuseMethod(w, r, mux) })
+	return mux, nil
+}
+
+// routeAsSent routes by the path as it was encoded, so that %2F stays within a channel and nothing is decoded twice.
+func routeAsSent(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		chi.RouteContext(r.Context()).RoutePath = cmp.Or(r.URL.RawPath, r.URL.EscapedPath())
+		next.ServeHTTP(w, r)
+	})
+}
+
+func refuseMethod(w http.ResponseWriter, r *http.Request, mux chi.Routes) {
+	var allowed []string
+	for _, method := range []string{"GET", "POST", "PUT", "DELETE"} {
+		if mux.Match(chi.NewRouteContext(), method, chi.RouteContext(r.Context()).RoutePath) {
+			allowed = append(allowed, method)
+		}
+	}
+	w.Header().Set("Allow", strings.Join(allowed, ", "))
+	writeProblem(w, http.StatusMethodNotAllowed, pubsub.Errorf(pubsub.BadRequest, "this route takes %s, not %.20s", strings.Join(allowed, " or "), r.Method), nil)
+}
+
+func (s *server) handler(r route, op *operation) http.HandlerFunc {
+	return func(w http.ResponseWriter, req *http.Request) {
+		c := &call{w: w, Request: req, operation: op}
+		var err error
+		if r.access == identified {
+			credential, inURL := c.credential()
+			c.caller, err = s.Gate.Identify(c.Context(), credential, inURL)
+		}
+		if err == nil {
+			err = c.checkParameters()
+		}
+		if err == nil {
+			err = r.handle(c)
+		}
+		if err != nil {
+			refuse(w, err)
+		}
+	}
+}
+
+// credential returns the request's API key or token, or "".
+func (c *call) credential() (credential string, inURL bool) {
+	if header := c.Header.Get("Authorization"); header != "" {
+		scheme, rest, _ := strings.Cut(header, " ")
+		if strings.EqualFold(scheme, "Bearer") {
+			return strings.TrimSpace(rest), false
+		}
+	}
+	return c.query().Get("token"), true
+}
+
+func (c *call) query() url.Values {
+	if c.Form == nil && c.URL.RawQuery != "" {
+		c.Form = c.URL.Query()
+	}
+	return c.Form
+}

@@ -1,0 +1,126 @@
+package api
+
+import (
+	"errors"
+	"io"
+	"mime"
+	"net/http"
+	"os"
+	"strings"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/charset"
+	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// read returns the body. It reads no further than limit, and nothing if the request says that it is longer.
+func (c *call) read(what string, limit int) (body []byte, err error) {
+	if encoding := c.Header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") {
+		return nil, pubsub.Errorf(pubsub.BadRequest, "the body has Content-Encoding %.20q; send it uncompressed", encoding)
+	}
+	const small = 16 << 10 // A larger body gets its memory as it arrives, not on its word.
+	switch n := c.ContentLength; {
+	case n > int64(limit):
+		c.w.Header().Set("Connection", "close")
+		return nil, pubsub.Errorf(pubsub.TooLarge, "%s may have %d bytes, and this one has %d", what, limit, n)
+	case 0 <= n && n <= small:
+		body = make([]byte, n)
+		_, err = io.ReadFull(c.Body, body)
+	default:
+		body, err = io.ReadAll(http.MaxBytesReader(c.w, c.Body, int64(limit)))
+	}
+	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		return nil, pubsub.Errorf(pubsub.TooLarge, "%s may have %d bytes, and this one has more", what, limit)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return nil, pubsub.Errorf(pubsub.BadRequest, "the body did not arrive in time; send it without pausing, or raise limits.body_timeout")
+	}
+	if err != nil {
+		return nil, pubsub.Errorf(pubsub.BadRequest, "the body was cut short: %v", err)
+	}
+	return body, nil
+}
+
+// mediaType returns the body's type in lower case, and its charset if it names one.
+func (c *call) mediaType() (mediaType, charsetName string, err error) {
+	header := c.Header.Get("Content-Type")
+	if header == jsonType || header == "" {
+		return header, "", nil
+	}
+	mediaType, params, err := mime.ParseMediaType(header)
+	if err != nil {
+		return "", "", pubsub.Errorf(pubsub.BadRequest, "Content-Type %.80q cannot be read; write it like text/plain; charset=utf-8", header)
+	}
+	return mediaType, params["charset"], nil
+}
+
+func decodeText(body []byte, charsetName string) ([]byte, error) {
+	text, err := charset.Decode(body, charsetName)
+	switch {
+	case errors.Is(err, charset.ErrUnknown):
+		return nil, pubsub.Errorf(pubsub.BadRequest, "Content-Type: %v", err)
+	case err != nil:
+		return nil, pubsub.Errorf(pubsub.BadRequest,
+			"the body cannot be read: %v; name its charset, as in Content-Type: text/plain; charset=iso-8859-1, or send bytes as application/octet-stream", err)
+	}
+	return text, nil
+}
+
+// payload reads a published body by its Content-Type.
+func (s *server) payload(c *call) ([]byte, pubsub.Format, error) {
+	mediaType, charsetName, err := c.mediaType()
+	if err != nil {
+		return nil, 0, err
+	}
+	body, err := c.read("a message", s.Gate.Limits.MessageSize)
+	isJSON := mediaType == jsonType || strings.HasSuffix(mediaType, "+json")
+	unsaid := mediaType == "" || mediaType == "application/x-www-form-urlencoded" // curl's default
+	if err != nil || !isJSON && !unsaid && !strings.HasPrefix(mediaType, "text/") {
+		return body, pubsub.Bytes, err
+	}
+	text, err := decodeText(body, charsetName)
+	if err != nil || !isJSON && !unsaid {
+		return text, pubsub.Text, err
+	}
+	data, err := jsonx.Clean(text, s.Gate.Limits.JSONDepth)
+	if unsaid && pubsub.CodeOf(err) == pubsub.BadRequest {
+		return text, pubsub.Text, nil
+	}
+	return data, pubsub.JSON, err
+}
+
+// readJSON reads a body that can only be JSON, whatever its Content-Type says.
+// Wrapping is how many levels it has around the data in it. No body is {}.
+func (s *server) readJSON(c *call, what string, limit, wrapping int) ([]byte, error) {
+	_, charsetName, err := c.mediaType()
+	if err != nil {
+		return nil, err
+	}
+	body, err := c.read(what, limit)
+	if err != nil {
+		return nil, err
+	}
+	if len(body) == 0 {
+		return []byte("{}"), nil
+	}
+	if body, err = decodeText(body, charsetName); err != nil {
+		return nil, err
+	}
+	return jsonx.CleanWrapped(body, s.Gate.Limits.JSONDepth, wrapping)
+}
+
+// decode reads the JSON body of a management route into v. Only an API key's is read at all.
+func (s *server) decode(c *call, v any) error {
+	if err := s.Gate.Manage(c.caller); err != nil {
+		return err
+	}
+	const limit = 256 << 10
+	body, err := s.readJSON(c, "this body", limit, 1)
+	if err == nil {
+		err = c.checkBody(body)
+	}
+	if err != nil {
+		return err
+	}
+	return jsonx.Decode(body, v)
+}

@@ -1,0 +1,134 @@
+package api
+
+import (
+	"cmp"
+	"encoding/json"
+	"net/http"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/gate"
+	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// message reads the body of a publish or a request.
+func (s *server) message(c *call) (m gate.Message, err error) {
+	m = gate.Message{Channel: frame.Channel{Text: c.param("channel")}, Key: c.Header.Get("Idempotency-Key"), Transformer: c.query().Get("transformer")}
+	m.Data, m.Format, err = s.payload(c)
+	return m, err
+}
+
+func (s *server) publish(c *call) error {
+	m, err := s.message(c)
+	if err != nil {
+		return err
+	}
+	receipt, err := s.Gate.Publish(c.Context(), c.caller, m)
+	if err != nil {
+		return err
+	}
+	cursor, err := receipt.Wait(c.Context())
+	if err != nil {
+		return err
+	}
+	body := jsonx.AppendString(append(make([]byte, 0, 64+len(receipt.Channel)), `{"channel":`...), receipt.Channel)
+	if cursor != "" {
+		body = jsonx.AppendString(append(body, `,"cursor":`...), cursor)
+	}
+	return c.reply(http.StatusOK, jsonType, append(body, "}\n"...))
+}
+
+type batchMessage struct {
+	Channel                    frame.Channel
+	Data                       json.RawMessage
+	Key, Transformer, Encoding string
+}
+
+type batchResult struct {
+	Channel string        `json:"channel,omitempty"`
+	Cursor  string        `json:"cursor,omitempty"`
+	Error   *pubsub.Error `json:"error,omitempty"`
+}
+
+func (r *batchResult) fail(err error) {
+	if err != nil {
+		r.Error = &pubsub.Error{Code: pubsub.CodeOf(err), Message: err.Error()}
+	}
+}
+
+func (s *server) readBatch(c *call) ([]batchMessage, error) {
+	limits := s.Gate.Limits
+	body, err := s.readJSON(c, "a batch", limits.BatchSize, 3)
+	if err != nil {
+		return nil, err
+	}
+	if n := jsonx.Count(body, "messages"); n > limits.BatchMessages {
+		return nil, pubsub.Errorf(pubsub.TooLarge, "a batch may have %d messages, and this one has %d", limits.BatchMessages, n)
+	}
+	var batch struct{ Messages []batchMessage }
+	if err := c.checkBody(body); err != nil {
+		return nil, err
+	}
+	err = jsonx.Decode(body, &batch)
+	return batch.Messages, err
+}
+
+func (s *server) publishBatch(c *call) error {
+	messages, err := s.readBatch(c)
+	if err != nil {
+		return err
+	}
+	results, receipts := make([]batchResult, len(messages)), make([]gate.Receipt, len(messages))
+	failed := map[string]error{} // Waiting out a broker once for each message could take an hour.
+	for i, m := range messages {
+		data, format, err := frame.Payload(m.Data, m.Encoding)
+		if err = cmp.Or(err, failed[m.Channel.Text]); err == nil {
+			receipts[i], err = s.Gate.Publish(c.Context(), c.caller, gate.Message{Channel: m.Channel, Data: data, Format: format, Key: m.Key, Transformer: m.Transformer})
+		}
+		if pubsub.CodeOf(err) == pubsub.Unavailable {
+			failed[m.Channel.Text] = err
+		}
+		results[i].Channel = receipts[i].Channel
+		results[i].fail(err)
+	}
+	for i := range results {
+		if results[i].Error == nil {
+			results[i].Cursor, err = receipts[i].Wait(c.Context())
+			results[i].fail(err)
+		}
+	}
+	return c.replyJSON(map[string]any{"results": results}, nil)
+}
+
+func (s *server) history(c *call) error {
+	o, err := frame.QueryOptions(c.query())
+	if err != nil {
+		return err
+	}
+	o.Channel.Text = c.param("channel")
+	return c.replyJSON(s.Gate.History(c.Context(), c.caller, &o))
+}
+
+func (s *server) request(c *call) error {
+	m, err := s.message(c)
+	var timeout jsonx.Duration
+	if text := c.query().Get("timeout"); text != "" && err == nil {
+		timeout, err = jsonx.ParseDuration(text)
+	}
+	if err != nil {
+		return err
+	}
+	reply, err := s.Gate.Request(c.Context(), c.caller, m, time.Duration(timeout))
+	if err == nil && reply.Error != nil {
+		text, _ := jsonx.String(string(reply.Error))
+		writeProblem(c.w, http.StatusBadGateway, pubsub.Errorf(responderError, "the responder replied with an error: %.500s", cmp.Or(text, string(reply.Error))), reply.Error)
+		return nil
+	}
+	return c.replyJSON(reply, err)
+}
+
+func (s *server) presence(c *call) error {
+	members, err := s.Gate.Presence(c.Context(), c.caller, c.param("channel"))
+	return c.replyJSON(map[string]any{"members": members}, err)
+}

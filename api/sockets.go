@@ -1,0 +1,56 @@
+package api
+
+import (
+	"strings"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/graph"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+	"github.com/ratatosk-gateway/ratatosk/ws"
+)
+
+func (s *server) handshake(c *call) (h ws.Handshake, err error) {
+	if !strings.EqualFold(c.Header.Get("Upgrade"), "websocket") {
+		return h, pubsub.Errorf(pubsub.BadRequest, "this route is a WebSocket; connect with a WebSocket client, and let a proxy pass the Upgrade header on")
+	}
+	credential, inURL := c.credential()
+	if h.Caller, h.Refusal = s.Gate.Identify(c.Context(), credential, inURL); credential == "" {
+		h.Refusal = nil // It can still send one.
+	}
+	return h, nil
+}
+
+func (s *server) socket(c *call) error {
+	h, err := s.handshake(c)
+	if err != nil {
+		return err
+	}
+	if h.Subscriptions, err = frame.QuerySubscriptions(c.query()); err != nil {
+		return err
+	}
+	s.Sockets.Serve(c.w, c.Request, h)
+	return nil
+}
+
+func (s *server) graphQLSocket(c *call) error {
+	h, err := s.handshake(c)
+	if err == nil {
+		s.Sockets.ServeGraphQL(c.w, c.Request, h, s.GraphQL)
+	}
+	return err
+}
+
+func (s *server) graphQL(c *call) error {
+	body, err := s.readJSON(c, "a GraphQL request", s.Gate.Limits.FrameSize(), 2)
+	if err == nil {
+		err = c.checkBody(body)
+	}
+	if err != nil {
+		return err
+	}
+	request, err := graph.ParseRequest(body)
+	if err != nil {
+		return err
+	}
+	return c.replyJSON(s.GraphQL.Execute(c.Context(), c.caller, request), nil)
+}

@@ -1,0 +1,328 @@
+package gate
+
+import (
+	"context"
+	"encoding/json"
+	"reflect"
+	"slices"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/hub"
+	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/request"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// A subscription is one that a client has made. Until its source is live it is
+// parked: it stands, but is not open. Conn.op guards it.
+type subscription struct {
+	channel pubsub.Channel
+	tag     frame.Tag
+	options *frame.Options // without channel, id and since
+
+	grant   *auth.Grant // nil if it is sent no events
+	sub     *hub.Sub    // nil while it is parked
+	undo    []func()
+	dropped bool
+
+	// Conn.mu guards these too.
+	member    *group.Member
+	responder *request.Responder
+}
+
+// noOptions serves most subscriptions, and saves each a copy.
+var noOptions = &frame.Options{}
+
+func (c *Conn) subscriptions() []*subscription {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Clone(c.subs)
+}
+
+// Subscribe starts a subscription and sends its first frame, which echoes ref.
+func (c *Conn) Subscribe(o frame.Options, ref json.RawMessage) error {
+	g := c.gate
+	c.op.Lock()
+	defer c.op.Unlock()
+	caller, err := c.Caller()
+	if err != nil {
+		return err
+	}
+	channel, err := g.Channel(o.Channel)
+	if err != nil {
+		return err
+	}
+	if err := checkOptions(channel, &o); err != nil {
+		return err
+	}
+	since, err := hub.ParseSince(o.Since)
+	if err != nil {
+		return err
+	}
+	s := &subscription{channel: channel, tag: frame.TagOf(o.ID), options: noOptions}
+	if o.Channel, o.ID, o.Since = (frame.Channel{}), nil, ""; !reflect.DeepEqual(&o, noOptions) {
+		s.options = &o
+	}
+	if s.grant, err = s.permit(caller); err != nil {
+		return err
+	}
+	if repeated, err := c.repeat(s, ref); repeated {
+		return err
+	}
+	if len(c.subs) >= g.Limits.Subscriptions {
+		return pubsub.Errorf(pubsub.RateLimited, "a connection may have %d subscriptions; end one, or subscribe to a prefix", g.Limits.Subscriptions)
+	}
+	if err := g.parts.Sources.Check(c.ctx, channel); err != nil && pubsub.CodeOf(err) != pubsub.Unavailable {
+		return err
+	}
+
+	c.mu.Lock()
+	c.subs = append(c.subs, s)
+	c.mu.Unlock()
+	switch err := c.open(s, since, ref); {
+	case err == nil:
+	case pubsub.CodeOf(err) == pubsub.Unavailable && c.ctx.Err() == nil:
+		c.park(s, since, ref)
+	default:
+		c.drop(s)
+		return err
+	}
+	return nil
+}
+
+// SubscribeAll starts the only subscriptions that a connection will have, and
+// stops at the first that is refused. The connection ends when they all have.
+func (c *Conn) SubscribeAll(all []frame.Options) error {
+	defer c.Hold()()
+	for _, o := range all {
+		if err := c.Subscribe(o, nil); err != nil {
+			return err
+		}
+	}
+	c.op.Lock()
+	defer c.op.Unlock()
+	c.fixed = true
+	c.endIfSpent()
+	return nil
+}
+
+func (c *Conn) endIfSpent() {
+	if c.fixed && len(c.subs) == 0 {
+		c.gate.tasks.Go(func() {
+			c.session.AwaitEmpty()
+			c.End(CloseShutdown, pubsub.ErrClosed)
+		})
+	}
+}
+
+func checkOptions(c pubsub.Channel, o *frame.Options) error {
+	if string(o.Presence) == "false" || !jsonx.Given(o.Presence) {
+		o.Presence = nil
+	}
+	problem := ""
+	switch {
+	case o.Limit < 0:
+		problem = "limit must be 1 or more"
+	case o.Snapshot && (c.Adapter() != "cdc" || c.IsPattern()):
+		problem = "a snapshot is of one table, such as cdc:public.todos"
+	case o.Snapshot && o.Since == "oldest":
+		problem = `a snapshot starts from the table's present rows, so since cannot be "oldest"; leave one of them out`
+	case o.Group == "" && (o.Prefetch != 0 || o.Front):
+		problem = "prefetch and front are for a group's members; give group too"
+	case o.Group != "" && (o.Since != "" || o.Snapshot || o.Limit != 0):
+		problem = "a group keeps its own position, so a member takes no since, snapshot or limit"
+	default:
+		return nil
+	}
+	return pubsub.Errorf(pubsub.BadRequest, "%s", problem)
+}
+
+// permit checks each right that the subscription needs, and returns the grant
+// that its events go out under. One that only responds or is present needs none.
+func (s *subscription) permit(caller *auth.Caller) (*auth.Grant, error) {
+	o := s.options
+	for right, needed := range map[auth.Right]bool{auth.Respond: o.Respond, auth.Presence: o.Presence != nil} {
+		if _, err := caller.Permit(s.channel, right); needed && err != nil {
+			return nil, err
+		}
+	}
+	right := auth.Subscribe
+	if o.Group != "" {
+		right = auth.Consume
+	}
+	switch grant, err := caller.Permit(s.channel, right); {
+	case err == nil && grant.Filter == nil && grant.Columns == nil:
+		return unrestricted, nil
+	case err == nil:
+		return &auth.Grant{Filter: grant.Filter, Columns: grant.Columns}, nil
+	case o.Group == "" && (o.Respond || o.Presence != nil):
+		return nil, nil
+	default:
+		return nil, err
+	}
+}
+
+var unrestricted = &auth.Grant{}
+
+// repeat answers a subscribe that names a subscription which stands.
+func (c *Conn) repeat(s *subscription, ref json.RawMessage) (bool, error) {
+	i := slices.IndexFunc(c.subs, func(old *subscription) bool { return old.tag == s.tag && (s.tag != "" || old.channel == s.channel) })
+	if i < 0 {
+		return false, nil
+	}
+	switch old := c.subs[i]; {
+	case old.sub != nil && old.sub.Ended(): // It has reached its limit just now.
+		c.drop(old)
+		return false, nil
+	case old.channel != s.channel || !reflect.DeepEqual(old.options, s.options):
+		return true, pubsub.Errorf(pubsub.BadRequest, "this connection holds that subscription, to %s, with other options; unsubscribe first, or give this one an id of its own", old.channel)
+	case old.sub == nil:
+		c.sendDisconnected(old, frame.Upstream, ref)
+	default:
+		old.sub.Confirm(ref)
+	}
+	return true, nil
+}
+
+func (c *Conn) sendDisconnected(s *subscription, reason string, ref json.RawMessage) {
+	c.Send(frame.Fields{Type: frame.Disconnected, Channel: s.channel.String(), Reason: reason, Ref: ref}, s.tag)
+}
+
+// park tells the client that the source is down, and opens the subscription once it is back.
+func (c *Conn) park(s *subscription, since hub.Since, ref json.RawMessage) {
+	g := c.gate
+	c.sendDisconnected(s, frame.Upstream, ref)
+	done := func() {}
+	if since != (hub.Since{}) || s.options.Snapshot {
+		done = c.session.Await()
+	}
+	ctx, cancel := context.WithCancel(c.ctx)
+	s.undo = append(s.undo, cancel)
+	// retry reports whether the subscription is no longer parked.
+	retry := func() bool {
+		c.op.Lock()
+		defer c.op.Unlock()
+		if s.dropped {
+			return true
+		}
+		err := c.open(s, since, nil)
+		if err != nil && pubsub.CodeOf(err) != pubsub.Unavailable {
+			c.Send(frame.Fields{Type: frame.Error, Channel: s.channel.String(), Err: err, Ref: ref}, s.tag)
+			c.end(s, hub.ReasonFor(err), nil)
+		}
+		return pubsub.CodeOf(err) != pubsub.Unavailable
+	}
+	g.tasks.Go(func() {
+		defer done()
+		for ctx.Err() == nil {
+			// All that wait on one channel share one question.
+			probe := g.probes.DoChan(s.channel.String(), func() (any, error) {
+				backoff.Brief(g.ctx)
+				return g.parts.Sources.Listen(g.ctx, s.channel)
+			})
+			select {
+			case answer := <-probe:
+				if pubsub.CodeOf(answer.Err) != pubsub.Unavailable && retry() {
+					return
+				}
+			case <-ctx.Done():
+			}
+		}
+	})
+}
+
+// Unsubscribe ends the subscription with an id, or else the one to a channel that has none, or else all to the channel.
+func (c *Conn) Unsubscribe(channel frame.Channel, id, ref json.RawMessage) error {
+	c.op.Lock()
+	defer c.op.Unlock()
+	if _, err := c.Caller(); err != nil {
+		return err
+	}
+	tag := frame.TagOf(id)
+	found := slices.DeleteFunc(c.subscriptions(), func(s *subscription) bool { return tag != "" && s.tag != tag })
+	if tag == "" {
+		parsed, err := c.gate.Channel(channel)
+		if err != nil {
+			return err
+		}
+		found = slices.DeleteFunc(found, func(s *subscription) bool { return s.channel != parsed })
+		if i := slices.IndexFunc(found, func(s *subscription) bool { return s.tag == "" }); i >= 0 {
+			found = found[i : i+1]
+		}
+	}
+	ended := false
+	for _, s := range found {
+		ended = c.end(s, frame.Unsubscribed, ref) || ended
+	}
+	if !ended {
+		return pubsub.Errorf(pubsub.NotFound, "this connection has no such subscription")
+	}
+	return nil
+}
+
+// end drops a subscription and tells the client, unless it had ended already.
+func (c *Conn) end(s *subscription, reason string, ref json.RawMessage) bool {
+	standing := c.drop(s)
+	if standing {
+		c.sendDisconnected(s, reason, ref)
+	}
+	c.endIfSpent()
+	return standing
+}
+
+// endLater is end for a caller that must not block.
+func (c *Conn) endLater(s *subscription, reason string) {
+	c.gate.tasks.Go(func() {
+		c.op.Lock()
+		defer c.op.Unlock()
+		c.end(s, reason, nil)
+	})
+}
+
+// drop releases all that a subscription holds, and reports whether it still stood.
+func (c *Conn) drop(s *subscription) bool {
+	if s.dropped {
+		return false
+	}
+	s.dropped = true
+	standing := s.sub == nil || s.sub.End()
+	c.undo(s, 0)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.subs = slices.DeleteFunc(c.subs, func(other *subscription) bool { return other == s })
+	return standing
+}
+
+// undo runs the subscription's undo steps but the first few, last first.
+func (c *Conn) undo(s *subscription, keep int) {
+	for _, step := range slices.Backward(s.undo[keep:]) {
+		step()
+	}
+	s.undo = s.undo[:keep]
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s.member, s.responder = nil, nil
+}
+
+// recheck ends the subscriptions that a fresh token does not allow, and gives the others its filter and columns.
+func (c *Conn) recheck(before, now *auth.Caller) {
+	for _, s := range c.subscriptions() {
+		grant, err := s.permit(now)
+		changed := !reflect.DeepEqual(grant, s.grant)
+		s.grant = grant
+		switch {
+		case err != nil, s.options.Presence != nil && before.Subject != now.Subject, changed && s.member != nil:
+			c.end(s, frame.Forbidden, nil)
+		case changed && s.sub != nil:
+			if spec, _, err := c.spec(s); err == nil {
+				s.sub.Review(spec)
+			} else {
+				c.Send(frame.Fields{Type: frame.Error, Channel: s.channel.String(), Err: err}, s.tag)
+				c.end(s, frame.Forbidden, nil)
+			}
+		}
+	}
+}

@@ -1,0 +1,193 @@
+// Package source runs a gateway's brokers and databases.
+//
+// Of the nodes that have a source's settings, the one that holds its lease reads
+// it and writes what it hears to the log. Every node, with the settings or
+// without, serves the source's channels by calling that one.
+package source
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
+	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/jet"
+	"github.com/ratatosk-gateway/ratatosk/internal/journal"
+	"github.com/ratatosk-gateway/ratatosk/internal/view"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+const (
+	// A subscriber waits this long for its source before it is told that the source is down.
+	listenTimeout  = 5 * time.Second
+	publishTimeout = 5 * time.Second
+)
+
+// The calls that a source's nodes serve, at its origin. Any node with the settings serves the last two.
+const (
+	listenMethod  jet.Method[string, event.Position]     = "listen"
+	statusMethod  jet.Method[struct{}, Status]           = "status"
+	publishMethod jet.Method[publishCall, struct{}]      = "publish"
+	checkMethod   jet.Method[struct{}, []pubsub.Finding] = "check"
+)
+
+type publishCall struct {
+	Name    string
+	Message pubsub.Message
+}
+
+// Deps are what sources need of the rest of the gateway.
+type Deps struct {
+	Node   *cluster.Node
+	Log    *journal.Log
+	Views  *view.Maker
+	Logger *slog.Logger
+
+	Parse func(string) (pubsub.Channel, error)
+	// Admit turns a broker's message into an event, or into nil.
+	Admit func(context.Context, pubsub.Channel, pubsub.Message) (*event.Event, error)
+	// Pinned returns the channels that are listened to with no client.
+	Pinned func() []pubsub.Channel
+	// Linger is how long a channel is listened to after its last client.
+	Linger time.Duration
+}
+
+// A runner is a source that this node has the settings of.
+type runner interface {
+	// lead reads the source until ctx ends, which it does when the lease is lost.
+	lead(ctx context.Context, lease *cluster.Lease)
+	// serve answers the calls that need no lease.
+	serve() (stop func())
+	status() Status
+}
+
+// A Set is all sources, as one node sees them.
+type Set struct {
+	Deps
+	runners   map[string]runner // by origin
+	providers *cluster.Roster[struct{}]
+	wants     *cluster.Roster[string] // channels, by origin
+
+	mu     sync.Mutex
+	wanted map[pubsub.Channel]*want
+}
+
+type want struct {
+	id    string
+	count int
+}
+
+// NewSet returns a set with no sources. They are added before it runs.
+func NewSet(deps Deps) *Set {
+	s := &Set{Deps: deps, runners: map[string]runner{}, wanted: map[pubsub.Channel]*want{}}
+	s.wants = cluster.NewRoster[string](deps.Node, "want", nil)
+	s.providers = cluster.NewRoster(deps.Node, "source", func(e *cluster.Entry[struct{}], present bool) {
+		if !present && len(s.providers.On(e.Topic)) == 0 { // Nobody is left to write a Down mark.
+			ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+			defer cancel()
+			_ = s.Log.CastHere(ctx, &event.Event{Origin: e.Topic, Kind: event.Down}) // It fails only if this node is stopping.
+		}
+	})
+	return s
+}
+
+// Run reads the sources whose leases this node gets, until ctx ends.
+func (s *Set) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	for origin, r := range s.runners {
+		wg.Go(func() {
+			defer r.serve()()
+			id := s.providers.NewID()
+			s.providers.Offer(id, origin, struct{}{})
+			defer s.providers.Remove(id)
+			s.Node.Lead(ctx, "source."+origin, func(ctx context.Context, lease *cluster.Lease) {
+				defer statusMethod.Serve(s.Node.Conn, origin, func(context.Context, struct{}) (Status, error) { return r.status(), nil })()
+				r.lead(ctx, lease)
+			})
+		})
+	}
+	wg.Wait()
+}
+
+// Sourced reports whether a channel's events come from outside the gateway.
+func Sourced(c pubsub.Channel) bool { return c.Adapter() == "cdc" || event.IsBroker(c) }
+
+// Check refuses a channel whose source no node has the settings of.
+func (s *Set) Check(ctx context.Context, c pubsub.Channel) error {
+	if !Sourced(c) {
+		return nil
+	}
+	origin := event.OriginOf(c)
+	known := func() bool { return s.runners[origin] != nil || len(s.providers.On(origin)) > 0 }
+	if known() {
+		return nil
+	}
+	if err := s.providers.Sync(ctx); err != nil || known() {
+		return err
+	}
+	section := c.Adapter()
+	if section == "cdc" {
+		section = "postgres"
+	}
+	if c.Adapter() == "cdc" && s.runners["postgres."+c.Namespace()] != nil {
+		return pubsub.Errorf(pubsub.NotFound, "no table is published from the Postgres namespace %q; name some with --tables, or under tables: in the configuration", c.Namespace())
+	}
+	if c.Namespace() == "default" {
+		return pubsub.Errorf(pubsub.UnknownNamespace, "no %s server is configured; start the gateway with --%s URL", section, section)
+	}
+	return pubsub.Errorf(pubsub.UnknownNamespace, "no %s server is configured under the namespace %q; add %s: {%s: {url: ...}} to the configuration",
+		section, c.Namespace(), section, c.Namespace())
+}
+
+// Listen returns once a channel's source is being heard, with the position of the
+// mark that says so. It is heard for the linger time, or while it is wanted.
+func (s *Set) Listen(ctx context.Context, c pubsub.Channel) (event.Position, error) {
+	if !Sourced(c) {
+		return 0, nil
+	}
+	return listenMethod.CallPatiently(ctx, s.Node.Conn, event.OriginOf(c), listenTimeout, c.String())
+}
+
+// Want keeps a broker's channel listened to until release is called.
+func (s *Set) Want(c pubsub.Channel) (release func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w := s.wanted[c]
+	if w == nil {
+		w = &want{id: s.wants.NewID()}
+		s.wanted[c] = w
+		s.wants.Offer(w.id, event.OriginOf(c), c.String())
+	}
+	w.count++
+	return func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if w.count--; w.count == 0 {
+			delete(s.wanted, c)
+			s.wants.Remove(w.id)
+		}
+	}
+}
+
+// Publish returns once a channel's broker has taken the message.
+func (s *Set) Publish(ctx context.Context, c pubsub.Channel, m pubsub.Message) error {
+	_, err := publishMethod.Call(ctx, s.Node.Conn, event.OriginOf(c), publishTimeout, publishCall{c.Name(), m})
+	if pubsub.CodeOf(err) == pubsub.Unavailable {
+		return pubsub.Errorf(pubsub.Unavailable, "the broker of %s did not confirm the message: %v", c, err)
+	}
+	return err
+}
+
+// origins returns every source that any node has, sorted.
+func (s *Set) origins() []string {
+	origins := slices.Collect(maps.Keys(s.runners))
+	for _, e := range s.providers.All() {
+		origins = append(origins, e.Topic)
+	}
+	slices.Sort(origins)
+	return slices.Compact(origins)
+}

@@ -1,0 +1,105 @@
+package source
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+const (
+	spoolPage = 256 << 10
+	// spoolDisk bounds the temporary files of all of one database's snapshots.
+	spoolDisk = 4 << 30
+)
+
+// A spool takes a snapshot's rows as fast as the database gives them, and holds
+// them for a client of any speed: one page in memory, more in a temporary file.
+type spool struct {
+	onDisk *atomic.Int64
+	grown  coalesce.Signal
+
+	mu     sync.Mutex
+	file   *os.File
+	stored int64  // bytes in the file
+	tail   []byte // those after them
+	seam   *table.Seam
+	err    error
+}
+
+func (s *spool) add(line []byte) (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.tail = append(append(s.tail, line...), '\n'); len(s.tail) < spoolPage {
+		return nil
+	}
+	if s.file == nil {
+		if s.file, err = os.CreateTemp("", "ratatosk-snapshot-"); err != nil {
+			return fmt.Errorf("spool: %w", err)
+		}
+		_ = os.Remove(s.file.Name()) // Where an open file can be removed, not even a crash leaves it behind.
+	}
+	size := int64(len(s.tail))
+	if s.stored+size > spoolDisk {
+		return pubsub.Errorf(pubsub.TooLarge, "a snapshot may have %d bytes, and this one has more; narrow it with a filter or columns", int64(spoolDisk))
+	}
+	if s.onDisk.Load()+size > spoolDisk {
+		return fmt.Errorf("spool: the snapshots that clients are still reading take %d bytes", s.onDisk.Load())
+	}
+	if _, err := s.file.Write(s.tail); err != nil {
+		return fmt.Errorf("spool: %w", err)
+	}
+	s.onDisk.Add(size)
+	s.stored, s.tail = s.stored+size, s.tail[:0]
+	s.grown.Broadcast()
+	return nil
+}
+
+func (s *spool) finish(seam table.Seam, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.seam, s.err = &seam, err
+	s.grown.Broadcast()
+}
+
+// page returns the bytes from an offset. If ctx ends before there are any, the page is empty.
+func (s *spool) page(ctx context.Context, offset int64) (rowsPage, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for offset == s.stored && s.seam == nil && ctx.Err() == nil {
+		grown := s.grown.Wait()
+		s.mu.Unlock()
+		select {
+		case <-grown:
+		case <-ctx.Done():
+		}
+		s.mu.Lock()
+	}
+	switch {
+	case s.err != nil:
+		return rowsPage{}, s.err
+	case offset < s.stored:
+		data := make([]byte, min(spoolPage, s.stored-offset))
+		_, err := s.file.ReadAt(data, offset)
+		return rowsPage{Data: data}, err
+	case s.seam != nil:
+		return rowsPage{Data: s.tail, Seam: s.seam}, nil
+	}
+	return rowsPage{}, nil
+}
+
+func (s *spool) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.file != nil {
+		_ = s.file.Close() // Nothing more is read from it.
+		_ = os.Remove(s.file.Name())
+	}
+	s.onDisk.Add(-s.stored)
+	s.err = errDown
+}

@@ -1,0 +1,89 @@
+package source
+
+import (
+	"context"
+	"strings"
+	"sync"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/journal"
+)
+
+// tableLog implements [table.Log].
+type tableLog struct {
+	set    *Set
+	writer *journal.Writer
+
+	mu         sync.Mutex
+	checkpoint []byte
+	end        event.Position
+	appending  bool // or an append has failed, and may have been stored
+}
+
+func openTableLog(ctx context.Context, set *Set, writer *journal.Writer) (*tableLog, error) {
+	checkpoint, err := writer.Checkpoint(ctx, "")
+	if err != nil {
+		return nil, err
+	}
+	end, err := set.Log.End(ctx)
+	return &tableLog{set: set, writer: writer, checkpoint: checkpoint, end: end}, err
+}
+
+func (t *tableLog) Checkpoint() []byte {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.checkpoint
+}
+
+func (t *tableLog) Append(ctx context.Context, events []*event.Event, checkpoint []byte) error {
+	if len(events) == 0 {
+		return t.Save(ctx, checkpoint)
+	}
+	for _, e := range events {
+		if e.Kind != event.Message && strings.HasSuffix(e.Channel, ":*") {
+			e.Channel = ""
+		}
+	}
+	t.mu.Lock()
+	t.appending = true
+	t.mu.Unlock()
+	if err := t.writer.AppendAt(ctx, events, checkpoint); err != nil {
+		return err
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.checkpoint, t.end, t.appending = checkpoint, events[len(events)-1].Pos, false
+	return nil
+}
+
+func (t *tableLog) Save(ctx context.Context, checkpoint []byte) error {
+	if err := t.writer.Save(ctx, "", checkpoint); err != nil {
+		return err
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.checkpoint = checkpoint
+	return nil
+}
+
+// End moves with the log while the tables are idle, so that a snapshot's cursor is not one that has expired.
+func (t *tableLog) End() event.Position {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.appending {
+		t.end = max(t.end, t.set.Log.Head())
+	}
+	return t.end
+}
+
+func (t *tableLog) Scan(ctx context.Context, channel string, after, until event.Position, fn func(*event.Event)) error {
+	c, err := t.set.Parse(channel)
+	if err != nil {
+		return err
+	}
+	_, err = t.set.Log.Scan(ctx, journal.Select(c), after, until, func(e *event.Event) bool {
+		fn(e)
+		return true
+	})
+	return err
+}

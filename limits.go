@@ -1,0 +1,86 @@
+package ratatosk
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"reflect"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/limits"
+)
+
+// Limits bound what clients may ask of one node. The zero value of each is the default that it names.
+type Limits struct {
+	MessageSize       Size `yaml:"message_size"`        // 1 MiB
+	BatchMessages     int  `yaml:"batch_messages"`      // 1,000
+	BatchSize         Size `yaml:"batch_size"`          // 8 MiB
+	JSONDepth         int  `yaml:"json_depth"`          // 128
+	ChannelLength     int  `yaml:"channel_length"`      // 255 bytes
+	Subscriptions     int  `yaml:"subscriptions"`       // 1,000 a connection
+	FilterTerms       int  `yaml:"filter_terms"`        // 64
+	FilterValues      int  `yaml:"filter_values"`       // 1,000 under $in
+	FramesPerSecond   int  `yaml:"frames_per_second"`   // 1,000 from a connection with no API key
+	Connections       int  `yaml:"connections"`         // 100,000
+	ConnectionsPerSub int  `yaml:"connections_per_sub"` // 1,000
+
+	AuthTimeout   time.Duration `yaml:"auth_timeout"`   // 10 s to send a token
+	StallTimeout  time.Duration `yaml:"stall_timeout"`  // 30 s of taking no bytes
+	HeaderTimeout time.Duration `yaml:"header_timeout"` // 10 s to send a request's headers
+	BodyTimeout   time.Duration `yaml:"body_timeout"`   // 30 s to send a whole request
+	PingInterval  time.Duration `yaml:"ping_interval"`  // 25 s between Y_PING frames
+}
+
+func (l Limits) complete() (limits.Limits, error) {
+	for field, value := range reflect.ValueOf(l).Fields() {
+		if value.Int() < 0 {
+			return limits.Limits{}, fmt.Errorf("limits.%s cannot be negative; leave it out for the default", field.Tag.Get("yaml"))
+		}
+	}
+	const largestMessage, deepest = 16 << 20, 5000 // what the embedded log and encoding/json carry, with room to spare
+	if l.MessageSize > largestMessage || l.JSONDepth > deepest {
+		return limits.Limits{}, fmt.Errorf("limits.message_size may be %d at most, and limits.json_depth %d", largestMessage, deepest)
+	}
+	return limits.Limits{
+		MessageSize:       int(cmp.Or(l.MessageSize, 1<<20)),
+		BatchMessages:     cmp.Or(l.BatchMessages, 1000),
+		BatchSize:         int(cmp.Or(l.BatchSize, 8<<20)),
+		JSONDepth:         cmp.Or(l.JSONDepth, 128),
+		ChannelLength:     cmp.Or(l.ChannelLength, 255),
+		Subscriptions:     cmp.Or(l.Subscriptions, 1000),
+		FilterTerms:       cmp.Or(l.FilterTerms, 64),
+		FilterValues:      cmp.Or(l.FilterValues, 1000),
+		FramesPerSecond:   cmp.Or(l.FramesPerSecond, 1000),
+		Connections:       cmp.Or(l.Connections, 100_000),
+		ConnectionsPerSub: cmp.Or(l.ConnectionsPerSub, 1000),
+		AuthTimeout:       cmp.Or(l.AuthTimeout, 10*time.Second),
+		StallTimeout:      cmp.Or(l.StallTimeout, 30*time.Second),
+		HeaderTimeout:     cmp.Or(l.HeaderTimeout, 10*time.Second),
+		BodyTimeout:       cmp.Or(l.BodyTimeout, 30*time.Second),
+		PingInterval:      cmp.Or(l.PingInterval, 25*time.Second),
+	}, nil
+}
+
+// A Size is a number of bytes. As text it may have a unit: 512KiB, 1.5 GB.
+type Size int64
+
+var sizeUnits = map[string]float64{
+	"": 1, "b": 1,
+	"k": 1 << 10, "kib": 1 << 10, "m": 1 << 20, "mib": 1 << 20, "g": 1 << 30, "gib": 1 << 30, "t": 1 << 40, "tib": 1 << 40,
+	"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
+}
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (s *Size) UnmarshalText(text []byte) error {
+	lower := strings.ToLower(strings.TrimSpace(string(text)))
+	unit := strings.TrimLeft(lower, "0123456789.")
+	n, err := strconv.ParseFloat(strings.TrimSuffix(lower, unit), 64)
+	factor := sizeUnits[strings.TrimSpace(unit)]
+	if err != nil || factor == 0 || n*factor >= math.MaxInt64 || factor == 1 && strings.Contains(lower, ".") {
+		return fmt.Errorf("%.40q is no size; write it like 512KiB, 100MB or 1GiB", text)
+	}
+	*s = Size(n * factor)
+	return nil
+}

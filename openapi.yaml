@@ -1,0 +1,1404 @@
+openapi: 3.0.3
+info:
+  title: Ratatosk
+  version: "1"
+  description: |
+    A realtime gateway. A subscriber gets every event, once and in order, or a `Y_GAP` frame that
+    says it may have missed some.
+
+    A channel is written `[adapter[.namespace]:]name`, such as `news`, `cdc:public.todos` or
+    `redis.cache:user.*`, and is percent-encoded in a path. Errors are `application/problem+json`
+    with the same `code`s as the `Y_ERROR` frame. The frames of `/v1/ws` are the schemas
+    `ClientFrame` and `ServerFrame`.
+
+    A gateway with no key configured needs no credentials, and serves only loopback.
+  license:
+    name: MIT
+    url: https://opensource.org/license/mit
+servers:
+  - url: /
+    description: The gateway that serves this document
+security:
+  - bearer: []
+  - {}
+tags:
+  - name: Messages
+    description: Publish, and read what was published.
+  - name: Streams
+    description: Subscribe over WebSocket, Server-Sent Events or GraphQL.
+  - name: Channels
+    description: Optional, durable definitions. These need an API key.
+  - name: Groups
+    description: Competing consumers and webhooks. These need an API key.
+  - name: Operations
+    description: Sources, connections, revocations, health and metrics.
+  - name: Files
+    description: What the gateway serves to browsers.
+
+paths:
+  /v1/channels/{channel}/messages:
+    parameters:
+      - $ref: "#/components/parameters/Channel"
+    post:
+      operationId: publish
+      tags: [Messages]
+      summary: Publish a message
+      description: |
+        Answers once the message is on disk, or on a broker's channel once the broker took it. Needs the right `publish`.
+
+        The body is read by its `Content-Type`. JSON arrives as that value, with every digit kept. `text/*` arrives
+        as a string. curl's default form type, or none, is JSON if it parses and text otherwise. Anything else is bytes.
+      parameters:
+        - name: Idempotency-Key
+          in: header
+          description: For 10 minutes, a repeat on this channel gives the first cursor and no second event.
+          schema: { type: string }
+          example: order-1042
+        - $ref: "#/components/parameters/Transformer"
+      requestBody:
+        $ref: "#/components/requestBodies/Payload"
+      responses:
+        "200":
+          description: The message is stored.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Published" }
+              example: { channel: news, cursor: k3v7qa2m-000000000007ffff }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "422": { $ref: "#/components/responses/InvalidMessage" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    get:
+      operationId: history
+      tags: [Messages]
+      summary: Read a channel's history
+      description: Oldest first. Give the answer's `cursor` as `since` for the next page, or to subscribe from there. Needs the right `subscribe`.
+      parameters:
+        - $ref: "#/components/parameters/Since"
+        - name: limit
+          in: query
+          description: The most events to return. A page also ends at 1,000 events or 8 MiB.
+          schema: { type: integer, minimum: 1, default: 100 }
+        - $ref: "#/components/parameters/Filter"
+        - $ref: "#/components/parameters/Transformer"
+        - $ref: "#/components/parameters/Ops"
+        - $ref: "#/components/parameters/Columns"
+        - $ref: "#/components/parameters/Ignore"
+        - $ref: "#/components/parameters/Token"
+      responses:
+        "200":
+          description: A page of events.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/History" }
+              example:
+                messages:
+                  - { type: Y_EVENT, channel: news, cursor: k3v7qa2m-000000000007ffff, data: { title: Hello } }
+                cursor: k3v7qa2m-000000000007ffff
+                gap: false
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/messages:
+    post:
+      operationId: publishBatch
+      tags: [Messages]
+      summary: Publish many messages
+      description: Up to 1,000 messages and 8 MiB by default. They are stored in order, and each has its own result.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Batch" }
+            example:
+              messages:
+                - { channel: "room:1", data: { text: hi }, key: m-1 }
+                - { channel: "cdc:todos", data: 1 }
+      responses:
+        "200":
+          description: One result for each message, in order.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/BatchResults" }
+              example:
+                results:
+                  - { channel: "room:1", cursor: k3v7qa2m-000000000008ffff }
+                  - { channel: "cdc:public.todos", error: { code: read_only, message: "cdc:public.todos carries a table's changes; write to the table" } }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+
+  /v1/channels/{channel}/requests:
+    parameters:
+      - $ref: "#/components/parameters/Channel"
+    post:
+      operationId: request
+      tags: [Messages]
+      summary: Ask one responder
+      description: 'Reaches one subscriber that gave `"respond":true`, and returns its reply. The body is read as a published one is. Needs the right `request`.'
+      parameters:
+        - name: timeout
+          in: query
+          description: How long to wait for the reply, up to `5m`.
+          schema: { type: string, default: 5s }
+      requestBody:
+        $ref: "#/components/requestBodies/Payload"
+      responses:
+        "200":
+          description: The responder's reply.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Reply" }
+              example: { data: { total: 42 } }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "502":
+          description: The responder replied with an error, which is in `error`.
+          content:
+            application/problem+json:
+              schema: { $ref: "#/components/schemas/Problem" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+        "504":
+          description: No reply came in time (`timeout`).
+          content:
+            application/problem+json:
+              schema: { $ref: "#/components/schemas/Problem" }
+
+  /v1/channels/{channel}/presence:
+    parameters:
+      - $ref: "#/components/parameters/Channel"
+    get:
+      operationId: getPresence
+      tags: [Messages]
+      summary: List who is on a channel
+      description: Needs the right `presence`.
+      parameters:
+        - $ref: "#/components/parameters/Token"
+      responses:
+        "200":
+          description: The members, sorted by id.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Presence" }
+              example: { members: [{ id: "42", meta: { status: typing } }] }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/ws:
+    get:
+      operationId: openWebSocket
+      tags: [Streams]
+      summary: Open a WebSocket
+      description: |
+        One JSON object per text message: a `ClientFrame` one way, a `ServerFrame` the other. Channels in the URL
+        are subscribed to on connect, with the URL's options.
+
+        Close codes: 1001 shutdown, 1009 too large, 4401 token missing, invalid or expired, 4403 revoked,
+        4408 stopped reading, 4429 over a limit.
+      parameters:
+        - name: channel
+          in: query
+          description: A channel or pattern. May be repeated.
+          schema: { type: array, items: { type: string } }
+        - $ref: "#/components/parameters/Since"
+        - $ref: "#/components/parameters/Filter"
+        - $ref: "#/components/parameters/Transformer"
+        - $ref: "#/components/parameters/EventLimit"
+        - $ref: "#/components/parameters/Ops"
+        - $ref: "#/components/parameters/Columns"
+        - $ref: "#/components/parameters/Ignore"
+        - $ref: "#/components/parameters/Snapshot"
+        - $ref: "#/components/parameters/Token"
+      responses:
+        "101":
+          description: The connection is a WebSocket now.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Frame" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /v1/events:
+    get:
+      operationId: streamEvents
+      tags: [Streams]
+      summary: Subscribe with Server-Sent Events
+      description: Each event's `data:` is a `ServerFrame`, and its `id:` the cursor to resume from. It has no event name.
+      parameters:
+        - name: channel
+          in: query
+          required: true
+          description: A channel or pattern. May be repeated.
+          schema: { type: array, minItems: 1, items: { type: string } }
+          example: [news]
+        - name: Last-Event-ID
+          in: header
+          description: A cursor, as EventSource sends it when it reconnects. It beats `since`.
+          schema: { type: string }
+        - name: id
+          in: query
+          description: A name for the one subscription, which its frames echo.
+          schema: { type: string }
+        - $ref: "#/components/parameters/Since"
+        - $ref: "#/components/parameters/Filter"
+        - $ref: "#/components/parameters/Transformer"
+        - $ref: "#/components/parameters/EventLimit"
+        - $ref: "#/components/parameters/Ops"
+        - $ref: "#/components/parameters/Columns"
+        - $ref: "#/components/parameters/Ignore"
+        - $ref: "#/components/parameters/Snapshot"
+        - $ref: "#/components/parameters/Token"
+      responses:
+        "200":
+          description: The stream. It ends when all its subscriptions have.
+          content:
+            text/event-stream:
+              schema: { type: string }
+              example: |
+                id: k3v7qa2m-000000000007ffff
+                data: {"type":"Y_EVENT","channel":"news","cursor":"k3v7qa2m-000000000007ffff","data":"hello"}
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "429": { $ref: "#/components/responses/RateLimited" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/graphql:
+    get:
+      operationId: openGraphQLSocket
+      tags: [Streams]
+      summary: Open a GraphQL WebSocket
+      description: Speaks `graphql-transport-ws`. The token goes in the payload of `connection_init`, as `token`.
+      parameters:
+        - $ref: "#/components/parameters/Token"
+      responses:
+        "101":
+          description: The connection is a WebSocket now.
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+    post:
+      operationId: postGraphQL
+      tags: [Streams]
+      summary: Run a GraphQL query or mutation
+      description: Introspection, history and `publish`. Subscriptions need the WebSocket.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/GraphQLRequest" }
+            example: { query: 'mutation { publish(channel: "news", data: "hello") { cursor } }' }
+      responses:
+        "200":
+          description: The result. An error's `extensions.code` is one of the gateway's codes.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/GraphQLResponse" }
+              example: { data: { publish: { cursor: k3v7qa2m-000000000007ffff } } }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+
+  /v1/channels:
+    get:
+      operationId: listChannels
+      tags: [Channels]
+      summary: List channels
+      description: Those that are defined, have subscribers or groups, or had an event in the last 10 minutes, sorted by name.
+      parameters:
+        - name: prefix
+          in: query
+          description: Only channels whose canonical spelling starts with this.
+          schema: { type: string }
+        - $ref: "#/components/parameters/After"
+        - $ref: "#/components/parameters/PageLimit"
+      responses:
+        "200":
+          description: A page of channels.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/ChannelList" }
+              example:
+                channels: [{ channel: news, defined: false, subscribers: 3, groups: 0, events: 120 }]
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/channels/{channel}:
+    parameters:
+      - $ref: "#/components/parameters/Channel"
+    get:
+      operationId: getChannel
+      tags: [Channels]
+      summary: Inspect a channel
+      description: Its own definition, if it has one, and its counts over all nodes.
+      responses:
+        "200": { $ref: "#/components/responses/Channel" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    put:
+      operationId: defineChannel
+      tags: [Channels]
+      summary: Define a channel
+      description: Replaces the definition of a channel, or of a prefix pattern. The longest that fits a channel governs it.
+      requestBody:
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Definition" }
+            example:
+              description: Orders as they are placed
+              schema: { type: object, required: [id] }
+              forward: ["redis:orders"]
+      responses:
+        "200": { $ref: "#/components/responses/Channel" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    delete:
+      operationId: deleteChannel
+      tags: [Channels]
+      summary: Remove a channel
+      description: Removes its definition and its groups, and ends its subscriptions. Its events stay in the log until they expire.
+      responses:
+        "204": { description: It is removed. }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/channels/{channel}/groups:
+    parameters:
+      - $ref: "#/components/parameters/Channel"
+    get:
+      operationId: listGroups
+      tags: [Groups]
+      summary: List a channel's groups
+      description: Sorted by name.
+      responses:
+        "200":
+          description: The groups.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/GroupList" }
+              example: { groups: [] }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/channels/{channel}/groups/{group}:
+    parameters:
+      - $ref: "#/components/parameters/Channel"
+      - $ref: "#/components/parameters/Group"
+    get:
+      operationId: getGroup
+      tags: [Groups]
+      summary: Inspect a group
+      description: Its settings, without the webhook's secret, and its counts.
+      responses:
+        "200": { $ref: "#/components/responses/Group" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    put:
+      operationId: putGroup
+      tags: [Groups]
+      summary: Make a group, or replace its settings
+      description: A new group gets the events from now on. One that exists keeps its position.
+      requestBody:
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/GroupSettings" }
+            example: { strategy: balanced, ack_timeout: 1m, max_attempts: 3 }
+      responses:
+        "200": { $ref: "#/components/responses/Group" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "429": { $ref: "#/components/responses/RateLimited" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    delete:
+      operationId: deleteGroup
+      tags: [Groups]
+      summary: Remove a group
+      description: Ends its members' subscriptions, and forgets its backlog.
+      responses:
+        "204": { description: It is removed. }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/channels/{channel}/groups/{group}/redrive:
+    parameters:
+      - $ref: "#/components/parameters/Channel"
+      - $ref: "#/components/parameters/Group"
+    post:
+      operationId: redriveGroup
+      tags: [Groups]
+      summary: Offer a group's dead letters again
+      description: Each that is still in the log, and was not redriven before, starts again at attempt 1.
+      responses:
+        "200":
+          description: How many are offered again.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Redriven" }
+              example: { redriven: 2 }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/sources:
+    get:
+      operationId: listSources
+      tags: [Operations]
+      summary: List brokers and databases
+      description: Needs an API key.
+      parameters:
+        - name: check
+          in: query
+          description: Also run the checks of `gateway doctor`, which may take some seconds.
+          schema: { type: boolean, default: false }
+      responses:
+        "200":
+          description: Every source that any node has.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/SourceList" }
+              example:
+                sources: [{ adapter: cdc, namespace: default, state: connected, error: "", lag_bytes: 0 }]
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /v1/connections:
+    get:
+      operationId: listConnections
+      tags: [Operations]
+      summary: List who is connected
+      description: To any node, sorted by id. Needs an API key.
+      parameters:
+        - name: sub
+          in: query
+          description: Only connections whose token has this `sub`.
+          schema: { type: string }
+        - $ref: "#/components/parameters/After"
+        - $ref: "#/components/parameters/PageLimit"
+      responses:
+        "200":
+          description: A page of connections.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/ConnectionList" }
+              example:
+                connections:
+                  - id: q2w7e4r6ty-1
+                    sub: "42"
+                    transport: websocket
+                    remote: 192.0.2.7:51234
+                    node: q2w7e4r6ty
+                    connected_at: "2026-01-02T03:04:05Z"
+                    subscriptions: 1
+                    channels: ["room:1"]
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /v1/connections/{id}:
+    delete:
+      operationId: disconnect
+      tags: [Operations]
+      summary: End a connection
+      description: Closes it with 4403. Its token stays good; see revocations. Needs an API key.
+      parameters:
+        - name: id
+          in: path
+          required: true
+          description: As the list of connections gives it.
+          schema: { type: string }
+      responses:
+        "204": { description: It is ended. }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /v1/revocations:
+    post:
+      operationId: revoke
+      tags: [Operations]
+      summary: Revoke tokens
+      description: |
+        By `jti`, one token. By `sub`, that user's tokens issued up to now, and those with no `iat`. Their connections
+        end on every node, and the revocation outlasts restarts. Needs an API key.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Revocation" }
+            example: { sub: "42" }
+      responses:
+        "204": { description: The revocation is stored. }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /healthz:
+    get:
+      operationId: health
+      tags: [Operations]
+      summary: Is the process alive?
+      description: For a supervisor that restarts it.
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/Fine" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /readyz:
+    get:
+      operationId: readiness
+      tags: [Operations]
+      summary: Should it be sent clients?
+      description: Yes once the log is open and every `cdc` source has had its slot made or its first attempt fail. No while it is cut off from NATS, or stopping.
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/Fine" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+
+  /metrics:
+    get:
+      operationId: metrics
+      tags: [Operations]
+      summary: Prometheus metrics
+      description: Of this node. They name channels and groups, so they need an API key.
+      responses:
+        "200":
+          description: The text exposition format.
+          content:
+            text/plain:
+              schema: { type: string }
+              example: "ratatosk_connections 3\n"
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /openapi.yaml:
+    get:
+      operationId: getOpenAPI
+      tags: [Files]
+      summary: This document
+      description: To generate an SDK from.
+      security: []
+      responses:
+        "200":
+          description: OpenAPI 3.0.
+          content:
+            application/yaml: {}
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /openapi.json:
+    get:
+      operationId: getOpenAPIAsJSON
+      tags: [Files]
+      summary: This document as JSON
+      description: The reference at `/docs` is drawn from it.
+      security: []
+      responses:
+        "200":
+          description: OpenAPI 3.0.
+          content:
+            application/json:
+              schema: { type: object }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /client.js:
+    get:
+      operationId: getBrowserClient
+      tags: [Files]
+      summary: The browser client
+      description: One ES module with no dependencies.
+      security: []
+      responses:
+        "200":
+          description: JavaScript.
+          content:
+            text/javascript: {}
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /docs:
+    get:
+      operationId: getReference
+      tags: [Files]
+      summary: This reference, for a browser
+      description: It loads nothing from other hosts.
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/Page" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /:
+    get:
+      operationId: getConsole
+      tags: [Files]
+      summary: The console
+      description: It asks for the API key when one is set.
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/Page" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /assets/{file}:
+    get:
+      operationId: getAsset
+      tags: [Files]
+      summary: A file of the console or the reference
+      description: Their names may change in any release.
+      security: []
+      parameters:
+        - name: file
+          in: path
+          required: true
+          description: The file's name.
+          schema: { type: string }
+      responses:
+        "200":
+          description: The file.
+          content:
+            "*/*": {}
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+components:
+  securitySchemes:
+    bearer:
+      type: http
+      scheme: bearer
+      description: An API key, which may do everything, or a JWT, which may do what it grants.
+
+  parameters:
+    Channel:
+      name: channel
+      in: path
+      required: true
+      description: A channel, percent-encoded.
+      schema: { type: string }
+      example: news
+    Group:
+      name: group
+      in: path
+      required: true
+      description: The group's name.
+      schema: { type: string }
+      example: workers
+    Since:
+      name: since
+      in: query
+      description: A cursor to go on after, or `oldest`.
+      schema: { type: string }
+    Filter:
+      name: filter
+      in: query
+      description: A `Filter`, as JSON text.
+      schema: { type: string }
+      example: '{"total":{"$gte":10}}'
+    Transformer:
+      name: transformer
+      in: query
+      description: "`default`, `json` or one from the configuration, in place of the channel's own."
+      schema: { type: string }
+    EventLimit:
+      name: limit
+      in: query
+      description: Ends each subscription after this many events.
+      schema: { type: integer, minimum: 1 }
+    Ops:
+      name: ops
+      in: query
+      description: On a table, only these of `insert`, `update`, `delete` and `truncate`. Repeated, or with commas.
+      schema: { type: array, items: { type: string } }
+    Columns:
+      name: columns
+      in: query
+      description: On a table, only these columns and the key. Repeated, or with commas.
+      schema: { type: array, items: { type: string } }
+    Ignore:
+      name: ignore
+      in: query
+      description: On a table, no updates that touch only these columns. Repeated, or with commas.
+      schema: { type: array, items: { type: string } }
+    Snapshot:
+      name: snapshot
+      in: query
+      description: On a table, its present rows first, then `Y_SYNCED`, then its changes.
+      schema: { type: boolean, default: false }
+    Token:
+      name: token
+      in: query
+      description: A JWT, for a browser that cannot set a header. Never an API key.
+      schema: { type: string }
+    After:
+      name: after
+      in: query
+      description: The `next` of the page before.
+      schema: { type: string }
+    PageLimit:
+      name: limit
+      in: query
+      description: The most entries to return.
+      schema: { type: integer, minimum: 1, maximum: 1000, default: 100 }
+
+  requestBodies:
+    Payload:
+      description: Up to 1 MiB by default.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Data" }
+          example: { title: Hello }
+        text/plain:
+          schema: { type: string }
+          example: hello
+        application/octet-stream:
+          schema: { type: string, format: binary }
+
+  responses:
+    Channel:
+      description: The channel.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Channel" }
+          example: { channel: orders, defined: true, subscribers: 2, groups: 1, events: 17, description: Orders as they are placed }
+    Group:
+      description: The group.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Group" }
+          example:
+            { channel: jobs, name: workers, strategy: balanced, ack_timeout: 30s, max_attempts: 5,
+              members: 2, backlog: 40, pending: 32, acknowledged: 958, dead_letters: 2, rejected: 0, gaps: 0 }
+    Fine:
+      description: It is.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Health" }
+          example: { status: ok }
+    Page:
+      description: HTML.
+      content:
+        text/html: {}
+    BadRequest:
+      description: "`bad_request`, `invalid_channel`, `invalid_filter`, `unknown_adapter`, `unknown_namespace`, `read_only` or `replica_identity_required`."
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+          example:
+            { title: Bad Request, status: 400, code: unknown_adapter, detail: 'there is no "pg" adapter; did you mean "postgres:jobs"?',
+              message: 'there is no "pg" adapter; did you mean "postgres:jobs"?' }
+    Unauthorized:
+      description: The credential is missing, invalid, expired or revoked.
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+    Forbidden:
+      description: The credential does not allow this, or the request's `Origin` or `Host` is not allowed.
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+    NotFound:
+      description: There is no such thing, or the table is not published.
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+    TooLarge:
+      description: A size limit was passed. The message gives its figure.
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+    InvalidMessage:
+      description: The message does not fit the channel's schema, transformer or broker.
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+    RateLimited:
+      description: A limit on a number of things was reached. The message gives its figure.
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+    Unavailable:
+      description: "`unavailable`: the log or a source is out of reach, and a write may or may not have happened. Or `no_responder`."
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+
+  schemas:
+    Data:
+      description: Any JSON value.
+      nullable: true
+    Cursor:
+      type: string
+      description: A position in the log. Keep it as it is, and give it as `since` to go on after it.
+    Code:
+      type: string
+      enum:
+        [bad_request, unauthorized, forbidden, not_found, unknown_adapter, unknown_namespace, invalid_channel, invalid_filter,
+         invalid_message, read_only, too_large, rate_limited, unavailable, replica_identity_required, no_responder, timeout,
+         responder_error]
+    Error:
+      type: object
+      required: [code, message]
+      properties:
+        code: { $ref: "#/components/schemas/Code" }
+        message: { type: string, description: The cause and the fix. }
+    Problem:
+      type: object
+      description: RFC 9457.
+      required: [title, status, code, detail, message]
+      properties:
+        title: { type: string }
+        status: { type: integer }
+        code: { $ref: "#/components/schemas/Code" }
+        detail: { type: string, description: The cause and the fix. }
+        message: { type: string, description: "The same as `detail`, under the name that frames use." }
+        error: { $ref: "#/components/schemas/Data" }
+    Health:
+      type: object
+      required: [status]
+      properties:
+        status: { type: string, enum: [ok] }
+    Filter:
+      type: object
+      additionalProperties: true
+      description: |
+        A test of `data`, or on a table of the row. Operators: `$eq $ne $gt $gte $lt $lte $in $and $or $not`.
+        `null` matches null or absent. Numbers compare exactly, strings by bytes.
+      example: { owner: 42, total: { $gte: 10 } }
+    ChannelName:
+      description: A channel, as a string or in parts.
+      oneOf:
+        - type: string
+        - $ref: "#/components/schemas/ChannelParts"
+    ChannelParts:
+      type: object
+      required: [name]
+      properties:
+        adapter: { type: string, default: local }
+        namespace: { type: string, default: default }
+        name:
+          description: 'A string; for RabbitMQ also `["exchange","routing key"]`; for ICON also `{"source","data","from_height"}`.'
+        transformer: { type: string }
+        backend: { type: string, description: "Its one value is `default`." }
+
+    Published:
+      type: object
+      required: [channel]
+      properties:
+        channel: { type: string, description: The canonical spelling. }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+    Batch:
+      type: object
+      required: [messages]
+      additionalProperties: false
+      properties:
+        messages:
+          type: array
+          items: { $ref: "#/components/schemas/BatchMessage" }
+    BatchMessage:
+      type: object
+      required: [channel, data]
+      additionalProperties: false
+      properties:
+        channel: { type: string }
+        data: { $ref: "#/components/schemas/Data" }
+        key: { type: string, description: An idempotency key. }
+        transformer: { type: string }
+        encoding: { type: string, description: "`base64` if `data` is a string that stands for bytes." }
+    BatchResults:
+      type: object
+      required: [results]
+      properties:
+        results:
+          type: array
+          items: { $ref: "#/components/schemas/BatchResult" }
+    BatchResult:
+      type: object
+      properties:
+        channel: { type: string }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        error: { $ref: "#/components/schemas/Error" }
+    History:
+      type: object
+      required: [messages, cursor, gap]
+      properties:
+        messages:
+          type: array
+          items: { $ref: "#/components/schemas/EventFrame" }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        gap: { type: boolean, description: Events between `since` and `cursor` may be missing. }
+    Reply:
+      type: object
+      required: [data]
+      properties:
+        data: { $ref: "#/components/schemas/Data" }
+    Member:
+      type: object
+      required: [id, meta]
+      properties:
+        id: { type: string, description: "The token's `sub`, else the connection's id." }
+        meta: { type: object, additionalProperties: true }
+    Presence:
+      type: object
+      required: [members]
+      properties:
+        members:
+          type: array
+          items: { $ref: "#/components/schemas/Member" }
+
+    Definition:
+      type: object
+      additionalProperties: false
+      properties:
+        description: { type: string }
+        transformer: { type: string, description: For publishers and subscribers that name none. }
+        schema:
+          description: A JSON Schema, with no remote references. A publisher gets 422; a broker's message goes to `system:invalid`.
+        history: { type: boolean, description: "If false, events are not stored, have no cursor, and arrive at most once." }
+        pinned: { type: boolean, description: Listen to the broker although no client does. }
+        forward: { type: array, items: { type: string }, description: Channels that get a copy of each event. }
+        deadletter: { type: boolean, description: A message with no subscriber goes to `system:deadletter`. }
+    Channel:
+      type: object
+      description: A channel's counts, and the fields of its `Definition` if it has one.
+      required: [channel, defined, subscribers, groups, events]
+      properties:
+        channel: { type: string }
+        defined: { type: boolean }
+        subscribers: { type: integer, description: Subscriptions that name exactly this channel or pattern. }
+        groups: { type: integer }
+        events: { type: integer, format: int64, description: Counted while the channel is active. It starts again after 10 idle minutes or a restart. }
+        description: { type: string }
+        transformer: { type: string }
+        schema: { description: A JSON Schema. }
+        history: { type: boolean }
+        pinned: { type: boolean }
+        forward: { type: array, items: { type: string } }
+        deadletter: { type: boolean }
+    ChannelList:
+      type: object
+      required: [channels]
+      properties:
+        channels:
+          type: array
+          items: { $ref: "#/components/schemas/Channel" }
+        next: { type: string, description: Give it as `after` for the next page. The last page has none. }
+
+    Strategy:
+      type: string
+      enum: [balanced, ordered]
+      description: "`balanced`, the default, gives an event to the member that holds fewest. `ordered` tries them in order of joining, `front` first."
+    Webhook:
+      type: object
+      required: [url]
+      additionalProperties: false
+      description: Makes the gateway the group's member. It POSTs each frame, in order, signed by the Standard Webhooks scheme.
+      properties:
+        url: { type: string }
+        secret: { type: string, description: "`whsec_` and base64. It is never returned; leave it out to keep the present one." }
+    GroupSettings:
+      type: object
+      additionalProperties: false
+      properties:
+        strategy: { $ref: "#/components/schemas/Strategy" }
+        ack_timeout: { type: string, description: "How long a member may hold an event. `30s` by default." }
+        max_attempts: { type: integer, minimum: 1, description: 5 by default. }
+        filter: { $ref: "#/components/schemas/Filter" }
+        webhook: { $ref: "#/components/schemas/Webhook" }
+    Group:
+      type: object
+      required: [channel, name, strategy, ack_timeout, max_attempts, members, backlog, pending, acknowledged, dead_letters, rejected, gaps]
+      properties:
+        channel: { type: string }
+        name: { type: string }
+        strategy: { $ref: "#/components/schemas/Strategy" }
+        ack_timeout: { type: string }
+        max_attempts: { type: integer }
+        filter: { $ref: "#/components/schemas/Filter" }
+        webhook: { $ref: "#/components/schemas/Webhook" }
+        members: { type: integer }
+        backlog: { type: integer, description: Events that are not yet settled. }
+        pending: { type: integer, description: Those of the backlog that a member holds. }
+        acknowledged: { type: integer }
+        dead_letters: { type: integer, description: Since the last redrive. }
+        rejected: { type: integer }
+        gaps: { type: integer, description: "Times that the group may have missed events, as by falling behind retention." }
+        error: { type: string, description: Why the webhook's last attempt failed. }
+    GroupList:
+      type: object
+      required: [groups]
+      properties:
+        groups:
+          type: array
+          items: { $ref: "#/components/schemas/Group" }
+    Redriven:
+      type: object
+      required: [redriven]
+      properties:
+        redriven: { type: integer }
+
+    Source:
+      type: object
+      required: [adapter, namespace, state, error, lag_bytes]
+      properties:
+        adapter: { type: string }
+        namespace: { type: string }
+        state: { type: string, enum: [connected, connecting, standby], description: "`standby`: another node reads it." }
+        error: { type: string, description: Why it is not connected; else empty. }
+        lag_bytes: { type: integer, format: int64, description: "For `cdc`, the WAL that is not yet in the log." }
+        findings:
+          type: array
+          items: { $ref: "#/components/schemas/Finding" }
+    Finding:
+      type: object
+      required: [level, message]
+      properties:
+        level: { type: string, enum: [ok, warning, failure] }
+        message: { type: string }
+        fix: { type: string }
+    SourceList:
+      type: object
+      required: [sources]
+      properties:
+        sources:
+          type: array
+          items: { $ref: "#/components/schemas/Source" }
+    Connection:
+      type: object
+      required: [id, transport, remote, node, connected_at, subscriptions, channels]
+      properties:
+        id: { type: string }
+        sub: { type: string }
+        transport: { type: string, enum: [websocket, sse, graphql] }
+        remote: { type: string }
+        node: { type: string }
+        connected_at: { type: string, format: date-time }
+        subscriptions: { type: integer }
+        channels: { type: array, items: { type: string }, description: Those of its first subscriptions. }
+    ConnectionList:
+      type: object
+      required: [connections]
+      properties:
+        connections:
+          type: array
+          items: { $ref: "#/components/schemas/Connection" }
+        next: { type: string, description: Give it as `after` for the next page. The last page has none. }
+    Revocation:
+      type: object
+      additionalProperties: false
+      description: One of the two.
+      properties:
+        sub: { type: string }
+        jti: { type: string }
+
+    GraphQLRequest:
+      type: object
+      required: [query]
+      properties:
+        query: { type: string }
+        operationName: { type: string, nullable: true }
+        variables: { type: object, nullable: true, additionalProperties: true }
+        extensions: { type: object, nullable: true, additionalProperties: true }
+    GraphQLResponse:
+      type: object
+      properties:
+        data: { type: object, nullable: true, additionalProperties: true }
+        errors:
+          type: array
+          items: { type: object, additionalProperties: true }
+
+    Frame:
+      description: A text message of the WebSocket.
+      oneOf:
+        - $ref: "#/components/schemas/ClientFrame"
+        - $ref: "#/components/schemas/ServerFrame"
+    Ref:
+      description: Any JSON value that a client puts on a frame. Its answer echoes it.
+    SubscriptionID:
+      description: A name for a subscription, so that one channel can be held twice. Every frame about it echoes it.
+
+    ClientFrame:
+      oneOf:
+        - $ref: "#/components/schemas/AuthFrame"
+        - $ref: "#/components/schemas/SubscribeFrame"
+        - $ref: "#/components/schemas/UnsubscribeFrame"
+        - $ref: "#/components/schemas/PublishFrame"
+        - $ref: "#/components/schemas/SettleFrame"
+        - $ref: "#/components/schemas/AskFrame"
+        - $ref: "#/components/schemas/AnswerFrame"
+        - $ref: "#/components/schemas/ProbeFrame"
+    AuthFrame:
+      type: object
+      description: Gives the connection a token, or refreshes it in place. Answered by `Y_OK`.
+      required: [type, token]
+      properties:
+        type: { type: string, enum: [auth] }
+        ref: { $ref: "#/components/schemas/Ref" }
+        token: { type: string }
+    SubscribeFrame:
+      type: object
+      description: Answered by `Y_CONNECTED` once the source is live, or by `Y_DISCONNECTED` while it is down.
+      required: [type, channel]
+      properties:
+        type: { type: string, enum: [subscribe] }
+        ref: { $ref: "#/components/schemas/Ref" }
+        channel: { $ref: "#/components/schemas/ChannelName" }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+        since: { type: string, description: "A cursor, or `oldest`." }
+        filter: { $ref: "#/components/schemas/Filter" }
+        transformer: { type: string }
+        limit: { type: integer, minimum: 1, description: Ends the subscription after this many events. }
+        ops: { type: array, items: { type: string } }
+        columns: { type: array, items: { type: string } }
+        ignore: { type: array, items: { type: string } }
+        snapshot: { type: boolean }
+        group: { type: string, description: "Joins this group, and makes it if there is none." }
+        prefetch: { type: integer, minimum: 1, maximum: 1000, description: The events that a member holds at once. 16 by default. }
+        front: { type: boolean, description: "In an ordered group, come before the members that there are." }
+        respond: { type: boolean, description: Take requests. }
+        presence: { type: object, additionalProperties: true, description: "Be present, with this as `meta`." }
+    UnsubscribeFrame:
+      type: object
+      description: By `channel` or by `id`. Answered by `Y_DISCONNECTED`.
+      required: [type]
+      properties:
+        type: { type: string, enum: [unsubscribe] }
+        ref: { $ref: "#/components/schemas/Ref" }
+        channel: { $ref: "#/components/schemas/ChannelName" }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+    PublishFrame:
+      type: object
+      description: Answered by `Y_OK` if it has a `ref`.
+      required: [type, channel, data]
+      properties:
+        type: { type: string, enum: [publish] }
+        ref: { $ref: "#/components/schemas/Ref" }
+        channel: { $ref: "#/components/schemas/ChannelName" }
+        data: { $ref: "#/components/schemas/Data" }
+        key: { type: string, description: An idempotency key. }
+        transformer: { type: string }
+        encoding: { type: string, description: "`base64` if `data` is a string that stands for bytes." }
+    SettleFrame:
+      type: object
+      description: "`ack` ends a group's delivery, `nack` passes it or a request to another, `reject` sends it to `system:invalid`."
+      required: [type, delivery]
+      properties:
+        type: { type: string, enum: [ack, nack, reject] }
+        ref: { $ref: "#/components/schemas/Ref" }
+        delivery: { type: string }
+        reason: { type: string }
+    AskFrame:
+      type: object
+      description: Answered by `Y_REPLY`.
+      required: [type, channel, data]
+      properties:
+        type: { type: string, enum: [request] }
+        ref: { $ref: "#/components/schemas/Ref" }
+        channel: { $ref: "#/components/schemas/ChannelName" }
+        data: { $ref: "#/components/schemas/Data" }
+        timeout: { type: string, description: "`5s` by default." }
+    AnswerFrame:
+      type: object
+      description: Answers a `Y_REQUEST`, with `data` or with `error`.
+      required: [type, delivery]
+      properties:
+        type: { type: string, enum: [reply] }
+        ref: { $ref: "#/components/schemas/Ref" }
+        delivery: { type: string }
+        data: { $ref: "#/components/schemas/Data" }
+        error: { $ref: "#/components/schemas/Data" }
+    ProbeFrame:
+      type: object
+      description: Answered by `Y_OK`.
+      required: [type]
+      properties:
+        type: { type: string, enum: [ping] }
+        ref: { $ref: "#/components/schemas/Ref" }
+
+    ServerFrame:
+      oneOf:
+        - $ref: "#/components/schemas/ConnectedFrame"
+        - $ref: "#/components/schemas/EventFrame"
+        - $ref: "#/components/schemas/DisconnectedFrame"
+        - $ref: "#/components/schemas/GapFrame"
+        - $ref: "#/components/schemas/SyncedFrame"
+        - $ref: "#/components/schemas/PresenceFrame"
+        - $ref: "#/components/schemas/RequestFrame"
+        - $ref: "#/components/schemas/ReplyFrame"
+        - $ref: "#/components/schemas/PingFrame"
+        - $ref: "#/components/schemas/OKFrame"
+        - $ref: "#/components/schemas/ErrorFrame"
+    ConnectedFrame:
+      type: object
+      description: The subscription is live. Events follow after `cursor`.
+      required: [type, channel, cursor]
+      properties:
+        type: { type: string, enum: [Y_CONNECTED] }
+        channel: { type: string }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+        ref: { $ref: "#/components/schemas/Ref" }
+    EventFrame:
+      type: object
+      description: An event. On a `cdc` channel its `data` is a `Change`.
+      required: [type, channel, data]
+      properties:
+        type: { type: string, enum: [Y_EVENT] }
+        channel: { type: string }
+        topic: { type: string, description: "The concrete channel, under a pattern." }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        data:
+          nullable: true
+          anyOf:
+            - $ref: "#/components/schemas/Data"
+            - $ref: "#/components/schemas/Change"
+        encoding: { type: string, description: "`base64` if `data` is a string that stands for bytes." }
+        meta: { type: object, additionalProperties: true, description: A broker's headers. }
+        delivery: { type: string, description: "In a group, what to `ack`." }
+        attempt: { type: integer }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+    Change:
+      type: object
+      required: [op, schema, table]
+      properties:
+        op: { type: string, enum: [insert, update, delete, truncate, snapshot] }
+        schema: { type: string }
+        table: { type: string }
+        key: { type: object, additionalProperties: true }
+        old_key: { type: object, additionalProperties: true, description: If the key changed. }
+        record: { type: object, additionalProperties: true, description: "The row, as `to_jsonb` gives it." }
+        old: { type: object, additionalProperties: true, description: If Postgres sent the old row. }
+        changes: { type: object, additionalProperties: true, description: "By column, `old` and `new`." }
+        unchanged: { type: array, items: { type: string }, description: Large columns that kept their values and were not sent. }
+        omitted: { type: array, items: { type: string }, description: Columns that cannot be sent. }
+        lsn: { type: string }
+        xid: { type: integer, format: int64 }
+        committed_at: { type: string, format: date-time }
+    DisconnectedFrame:
+      type: object
+      description: With `upstream` the subscription stands, and `Y_CONNECTED` follows when the source is back. Any other reason ends it.
+      required: [type, channel, reason]
+      properties:
+        type: { type: string, enum: [Y_DISCONNECTED] }
+        channel: { type: string }
+        reason: { type: string, enum: [unsubscribed, limit, deleted, forbidden, upstream] }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+        ref: { $ref: "#/components/schemas/Ref" }
+    GapFrame:
+      type: object
+      description: Events may be missing here.
+      required: [type, channel, reason]
+      properties:
+        type: { type: string, enum: [Y_GAP] }
+        channel: { type: string }
+        reason: { type: string, enum: [expired, upstream, slot_lost] }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+    SyncedFrame:
+      type: object
+      description: The snapshot is complete.
+      required: [type, channel, cursor]
+      properties:
+        type: { type: string, enum: [Y_SYNCED] }
+        channel: { type: string }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+    PresenceFrame:
+      type: object
+      description: First `state` with `members`, then `join` and `leave` with `member`.
+      required: [type, channel, event]
+      properties:
+        type: { type: string, enum: [Y_PRESENCE] }
+        channel: { type: string }
+        event: { type: string, enum: [state, join, leave] }
+        members:
+          type: array
+          items: { $ref: "#/components/schemas/Member" }
+        member: { $ref: "#/components/schemas/Member" }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+    RequestFrame:
+      type: object
+      description: A request, to be answered with `reply` or passed on with `nack`.
+      required: [type, channel, delivery, data]
+      properties:
+        type: { type: string, enum: [Y_REQUEST] }
+        channel: { type: string }
+        topic: { type: string }
+        delivery: { type: string }
+        data: { $ref: "#/components/schemas/Data" }
+        encoding: { type: string }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+    ReplyFrame:
+      type: object
+      description: The answer to a `request`, with the responder's `data` or its `error`.
+      required: [type, channel]
+      properties:
+        type: { type: string, enum: [Y_REPLY] }
+        channel: { type: string }
+        data: { $ref: "#/components/schemas/Data" }
+        error: { $ref: "#/components/schemas/Data" }
+        ref: { $ref: "#/components/schemas/Ref" }
+    PingFrame:
+      type: object
+      description: Every 25 s. It is safe to resume every subscription of this connection from its cursor.
+      required: [type, cursor]
+      properties:
+        type: { type: string, enum: [Y_PING] }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+    OKFrame:
+      type: object
+      description: The answer to `auth`, `ping` or `publish`.
+      required: [type]
+      properties:
+        type: { type: string, enum: [Y_OK] }
+        channel: { type: string }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        ref: { $ref: "#/components/schemas/Ref" }
+    ErrorFrame:
+      type: object
+      description: A frame was refused. The connection lives on, unless a close frame follows.
+      required: [type, code, message]
+      properties:
+        type: { type: string, enum: [Y_ERROR] }
+        code: { $ref: "#/components/schemas/Code" }
+        message: { type: string }
+        channel: { type: string }
+        id: { $ref: "#/components/schemas/SubscriptionID" }
+        ref: { $ref: "#/components/schemas/Ref" }

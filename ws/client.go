@@ -1,0 +1,189 @@
+package ws
+
+import (
+	"cmp"
+	"sync/atomic"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/gate"
+	"github.com/ratatosk-gateway/ratatosk/internal/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// maxRequests bounds the requests that one connection has open.
+const maxRequests = 256
+
+// A client is a connection to /v1/ws.
+type client struct {
+	socket
+	conn *gate.Conn
+
+	waiting   []frame.Options // the URL's subscriptions, until the client has authenticated
+	publishes *pipeline       // nil until its first publish
+	requests  atomic.Int32
+}
+
+// Write implements [gate.Transport]: all that is pending, in one system call.
+func (c *client) Write(items []frame.Item) (done bool) {
+	return c.send(func(buf []byte) []byte {
+		for _, item := range items {
+			buf = item.Append(appendHeader(buf, item.Len()))
+		}
+		return buf
+	})
+}
+
+// serve handles one message, and leaves the next to a new goroutine. Handling
+// grows a stack, and a connection that waits should keep only a small one.
+func (c *client) serve() {
+	if c.next(c.conn, c.handle) {
+		c.wire.server.spawn(c.serve)
+	}
+}
+
+func (c *client) handle(message []byte, err error) {
+	f := new(frame.Client)
+	if err == nil {
+		f, err = frame.Parse(message, c.wire.server.gate.Limits.JSONDepth)
+	}
+	// Answers to deliveries are bounded by the deliveries, so only those that are wrong count.
+	answer := f.Type == "ack" || f.Type == "nack" || f.Type == "reject" || f.Type == "reply"
+	if !answer {
+		err = cmp.Or(c.conn.Allow(), err)
+	}
+	if err != nil || f.Type != "publish" {
+		c.publishes.wait() // Answers keep the order of their frames.
+	}
+	if err == nil {
+		if err = c.act(f); err != nil && answer {
+			err = cmp.Or(c.conn.Allow(), err)
+		}
+	}
+	if err != nil {
+		c.publishes.wait()
+		c.refuse(f, err)
+	}
+}
+
+func (c *client) act(f *frame.Client) error {
+	switch f.Type {
+	case "auth":
+		c.authenticate(f)
+		return nil
+	case "ping":
+		c.conn.Send(frame.Fields{Type: frame.OK, Ref: f.Ref}, "")
+		return nil
+	case "subscribe":
+		return c.conn.Subscribe(f.Options, f.Ref)
+	case "unsubscribe":
+		return c.conn.Unsubscribe(f.Channel, f.ID, f.Ref)
+	case "publish":
+		return c.publish(f)
+	case "request":
+		return c.request(f)
+	case "ack", "nack", "reject":
+		return c.conn.Settle(f.Delivery, group.Verb(f.Type), f.Reason)
+	case "reply":
+		return c.conn.Reply(f.Delivery, f.Data, f.Error)
+	}
+	return pubsub.Errorf(pubsub.BadRequest, "there is no frame type %.40q; there are auth, subscribe, unsubscribe, publish, ack, nack, reject, request, reply and ping", f.Type)
+}
+
+// refuse answers a frame with Y_ERROR.
+func (c *client) refuse(f *frame.Client, err error) {
+	g := c.wire.server.gate
+	channel := f.Channel.Text[:min(len(f.Channel.Text), g.Limits.ChannelLength)]
+	if parsed, err := g.Channel(f.Channel); err == nil {
+		channel = parsed.String()
+	}
+	c.conn.Send(frame.Fields{Type: frame.Error, Channel: channel, Err: err, Ref: f.Ref}, frame.TagOf(f.ID))
+}
+
+func (c *client) authenticate(f *frame.Client) {
+	if err := c.conn.Authenticate(f.Token); err != nil {
+		c.refuse(f, err)
+		c.conn.Close()
+		c.End(gate.CloseCodeOf(err), err.Error())
+		return
+	}
+	c.conn.Send(frame.Fields{Type: frame.OK, Ref: f.Ref}, "")
+	c.subscribeWaiting()
+}
+
+func (c *client) subscribeWaiting() {
+	if _, err := c.conn.Caller(); err != nil || c.waiting == nil {
+		return
+	}
+	defer c.conn.Hold()()
+	for _, o := range c.waiting {
+		if err := c.conn.Subscribe(o, nil); err != nil {
+			c.refuse(&frame.Client{Options: o}, err)
+		}
+	}
+	c.waiting = nil
+}
+
+// message returns what a publish or a request carries, and who sends it.
+func (c *client) message(f *frame.Client) (*auth.Caller, gate.Message, error) {
+	caller, err := c.conn.Caller()
+	if err != nil {
+		return nil, gate.Message{}, err
+	}
+	data, format, err := frame.Payload(f.Data, f.Encoding)
+	return caller, gate.Message{Channel: f.Channel, Data: data, Format: format, Key: f.Key, Transformer: f.Transformer}, err
+}
+
+func (c *client) publish(f *frame.Client) error {
+	caller, m, err := c.message(f)
+	if err != nil {
+		return err
+	}
+	receipt, err := c.wire.server.gate.Publish(c.conn.Context(), caller, m)
+	if err != nil {
+		return err
+	}
+	if c.publishes == nil {
+		c.publishes = newPipeline(c.wire.server)
+	}
+	ref := f.Ref
+	c.publishes.add(func() {
+		answer := frame.Fields{Type: frame.OK, Channel: receipt.Channel, Ref: ref}
+		if answer.Cursor, answer.Err = receipt.Wait(c.conn.Context()); answer.Err != nil {
+			answer.Type = frame.Error
+		}
+		if ref != nil || answer.Err != nil {
+			c.conn.Send(answer, "")
+		}
+	})
+	return nil
+}
+
+func (c *client) request(f *frame.Client) error {
+	caller, m, err := c.message(f)
+	if err != nil {
+		return err
+	}
+	if c.requests.Load() >= maxRequests {
+		return pubsub.Errorf(pubsub.RateLimited, "a connection may have %d requests open; wait for some replies", maxRequests)
+	}
+	c.requests.Add(1)
+	srv := c.wire.server
+	srv.spawn(func() {
+		defer c.requests.Add(-1)
+		reply, err := srv.gate.Request(c.conn.Context(), caller, m, time.Duration(f.Timeout))
+		if err != nil {
+			c.refuse(f, err)
+			return
+		}
+		channel, _ := srv.gate.Channel(f.Channel) // Request has read it.
+		answer := frame.Fields{Type: frame.Reply, Channel: channel.String(), Data: reply.Data, Format: pubsub.JSON, Ref: f.Ref}
+		if reply.Error != nil {
+			answer.More = jsonx.Object{{Name: "error", Value: string(reply.Error)}}
+		}
+		c.conn.Send(answer, "")
+	})
+	return nil
+}

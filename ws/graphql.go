@@ -1,0 +1,254 @@
+package ws
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"sync"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/gate"
+	"github.com/ratatosk-gateway/ratatosk/internal/graph"
+	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+const graphQLProtocol = "graphql-transport-ws"
+
+// That protocol's own close codes.
+const (
+	closeBadMessage  gate.CloseCode = 4400
+	closeBadProtocol gate.CloseCode = 4406
+	closeIDInUse     gate.CloseCode = 4409
+	closeSecondInit  gate.CloseCode = 4429
+)
+
+// verbatim tags a message that is the protocol's already. It goes through the session to keep its place in the order.
+const verbatim frame.Tag = "verbatim"
+
+// A graphQLClient is a connection to /v1/graphql. Each of its subscriptions is one of the gate's, under an id of our own.
+type graphQLClient struct {
+	socket
+	conn   *gate.Conn
+	schema *graph.Schema
+
+	acknowledged bool // only the reader uses these
+	serial       int
+
+	mu    sync.Mutex
+	feeds map[frame.Tag]*graphQLFeed
+	queue []frame.Item // to be rendered
+}
+
+type graphQLFeed struct {
+	*graph.Feed
+	id string // the client's
+}
+
+type graphQLMessage struct {
+	Type    string `json:"type"`
+	ID      string `json:"id,omitempty"`
+	Payload any    `json:"payload,omitempty"`
+}
+
+// ServeGraphQL upgrades a request to /v1/graphql, and returns as soon as it has.
+func (srv *Server) ServeGraphQL(w http.ResponseWriter, r *http.Request, h Handshake, schema *graph.Schema) {
+	c := &graphQLClient{schema: schema, feeds: map[frame.Tag]*graphQLFeed{}}
+	if srv.accept(&c.socket, w, r, graphQLProtocol) != nil {
+		return
+	}
+	if c.ws.Subprotocol() != graphQLProtocol {
+		c.End(closeBadProtocol, "ask for the subprotocol "+graphQLProtocol)
+		return
+	}
+	var err error
+	if c.conn, err = srv.connect(h, c, r, "graphql"); err != nil {
+		c.End(gate.CloseCodeOf(err), err.Error())
+		return
+	}
+	srv.spawn(func() {
+		for c.next(c.conn, c.handle) {
+		}
+	})
+}
+
+func (c *graphQLClient) handle(message []byte, err error) {
+	var m struct {
+		Type, ID string
+		Payload  json.RawMessage
+	}
+	if err == nil {
+		message, err = jsonx.CleanWrapped(message, c.wire.server.gate.Limits.JSONDepth, 3)
+	}
+	if err == nil {
+		err = json.Unmarshal(message, &m)
+	}
+	if err != nil {
+		c.conn.End(closeBadMessage, err)
+		return
+	}
+	if err := c.conn.Allow(); err != nil && m.Type != "complete" {
+		c.refuse(m.ID, graph.Refusal(err))
+		return
+	}
+	switch m.Type {
+	case "connection_init":
+		c.init(jsonx.Members(string(m.Payload)))
+	case "subscribe":
+		c.subscribe(m.ID, m.Payload)
+	case "complete":
+		if feed := c.remove(func(f *graphQLFeed) bool { return f.id == m.ID }); feed != nil {
+			_ = c.conn.Unsubscribe(frame.Channel{}, feed.Options.ID, nil) // It may have ended by itself.
+		}
+	case "ping":
+		c.say(graphQLMessage{Type: "pong"})
+	case "pong":
+	default:
+		c.conn.End(closeBadMessage, fmt.Errorf("there is no message type %.40q", m.Type))
+	}
+}
+
+func (c *graphQLClient) init(payload jsonx.Object) {
+	if c.acknowledged {
+		c.conn.End(closeSecondInit, errors.New("connection_init may be sent once"))
+		return
+	}
+	token, _ := jsonx.String(payload.Get("token"))
+	if _, err := c.conn.Caller(); err != nil || token != "" {
+		if err := c.conn.Authenticate(token); err != nil {
+			c.conn.End(gate.CloseCodeOf(err), err)
+			return
+		}
+	}
+	c.acknowledged = true
+	c.say(graphQLMessage{Type: "connection_ack"})
+}
+
+func (c *graphQLClient) subscribe(id string, payload []byte) {
+	caller, err := c.conn.Caller()
+	if err != nil || !c.acknowledged {
+		c.conn.End(gate.CloseUnauthorized, errors.New("send connection_init first"))
+		return
+	}
+	request, err := graph.ParseRequest(payload)
+	if err != nil || id == "" || len(id) > 1024 {
+		c.conn.End(closeBadMessage, errors.New("subscribe needs a short id, and a payload with a query"))
+		return
+	}
+	if c.remove(func(f *graphQLFeed) bool { return f.id == id }) != nil {
+		c.conn.End(closeIDInUse, fmt.Errorf("subscriber for %.40s already exists", id))
+		return
+	}
+	feed, result := c.schema.Start(c.conn.Context(), caller, request)
+	switch {
+	case feed != nil:
+		c.follow(&graphQLFeed{feed, id})
+	case result.Data == nil:
+		c.refuse(id, result)
+	default:
+		c.say(graphQLMessage{"next", id, result})
+		c.say(graphQLMessage{Type: "complete", ID: id})
+	}
+}
+
+func (c *graphQLClient) follow(feed *graphQLFeed) {
+	c.serial++
+	feed.Options.ID = strconv.AppendInt(nil, int64(c.serial), 10)
+	c.mu.Lock()
+	c.feeds[frame.TagOf(feed.Options.ID)] = feed
+	c.mu.Unlock()
+	if err := c.conn.Subscribe(feed.Options, nil); err != nil {
+		c.remove(func(f *graphQLFeed) bool { return f == feed })
+		c.refuse(feed.id, graph.Refusal(err))
+	}
+}
+
+// remove stops and returns the feed that passes a test, if there is one.
+func (c *graphQLClient) remove(test func(*graphQLFeed) bool) *graphQLFeed {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for tag, feed := range c.feeds {
+		if test(feed) {
+			feed.Stop()
+			delete(c.feeds, tag)
+			return feed
+		}
+	}
+	return nil
+}
+
+func (c *graphQLClient) refuse(id string, result *graph.Result) {
+	if id != "" {
+		c.say(graphQLMessage{"error", id, result.Errors})
+	}
+}
+
+func (c *graphQLClient) say(m graphQLMessage) {
+	c.conn.SendItem(frame.Item{Frame: &frame.Frame{Body: m.encode()}, Tag: verbatim})
+}
+
+func (m graphQLMessage) encode() []byte {
+	text, _ := jsonx.Marshal(m) // It holds only strings and valid JSON.
+	return text
+}
+
+// Write implements [gate.Transport]. Rendering takes too long for the fan-out, so it is left to Drain.
+func (c *graphQLClient) Write(items []frame.Item) (done bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.queue = append(c.queue, items...)
+	return false
+}
+
+// Drain implements [gate.Transport].
+func (c *graphQLClient) Drain() (done bool, err error) {
+	c.mu.Lock()
+	items := c.queue
+	c.queue = nil
+	c.mu.Unlock()
+	written := c.send(func(buf []byte) []byte {
+		for _, item := range items {
+			for _, message := range c.render(item) {
+				buf = append(appendHeader(buf, len(message)), message...)
+			}
+		}
+		return buf
+	})
+	if written {
+		return true, nil
+	}
+	return c.wire.Drain()
+}
+
+// render turns a frame into the protocol's messages.
+func (c *graphQLClient) render(item frame.Item) [][]byte {
+	if item.Tag == verbatim {
+		return [][]byte{item.Body}
+	}
+	var f graph.Frame
+	_ = json.Unmarshal(item.Body, &f) // The gateway wrote it.
+	if f.Type == frame.Ping {
+		return [][]byte{graphQLMessage{Type: "ping", Payload: map[string]any{"cursor": f.Cursor}}.encode()}
+	}
+	c.mu.Lock()
+	feed := c.feeds[item.Tag]
+	c.mu.Unlock()
+	if feed == nil { // It is completed, or this is an error that a close frame repeats.
+		return nil
+	}
+	this := func(other *graphQLFeed) bool { return other == feed }
+	if f.Type == frame.Error {
+		c.remove(this)
+		return [][]byte{graphQLMessage{"error", feed.id, graph.Refusal(&pubsub.Error{Code: f.Code, Message: f.Message}).Errors}.encode()}
+	}
+	var messages [][]byte
+	if result := feed.Render(&f); result != nil {
+		messages = append(messages, graphQLMessage{"next", feed.id, result}.encode())
+	}
+	if f.Type == frame.Disconnected && *f.Reason != frame.Upstream && c.remove(this) != nil {
+		messages = append(messages, graphQLMessage{Type: "complete", ID: feed.id}.encode())
+	}
+	return messages
+}

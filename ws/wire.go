@@ -1,0 +1,166 @@
+package ws
+
+import (
+	"crypto/tls"
+	"encoding/binary"
+	"math"
+	"net"
+	"sync"
+	"time"
+)
+
+const (
+	// drainPiece is written at a time to a client that blocks, so that slow progress shows as progress.
+	drainPiece = 32 << 10
+	// A client that stopped reading has this long to come back for its close frame.
+	linger = 2 * time.Minute
+	// Past this backlog, pongs are dropped. A client that sends pings and does not read must not fill memory.
+	maxPongBacklog = 16 << 20
+
+	opText  = 0x81 // with the final-fragment bit, as are the others
+	opClose = 0x88
+)
+
+// A wire is a connection whose writes never block. What the kernel does not take
+// at once waits in pending, and all writers share it, so frames stay whole and in order.
+type wire struct {
+	net.Conn
+	server *Server
+	direct directWriter
+	early  []byte // read by net/http before the upgrade
+
+	draining sync.Mutex // held throughout a blocking write
+
+	mu        sync.Mutex
+	pending   []byte
+	sealed    bool // a close frame has been written, and nothing may follow
+	closing   bool // it is closed once pending is out
+	finishing bool // a goroutine is draining for the library
+}
+
+func (w *wire) attach(conn net.Conn) {
+	w.Conn = conn
+	if _, encrypted := conn.(*tls.Conn); !encrypted {
+		w.direct.attach(conn)
+	}
+}
+
+func (w *wire) Read(p []byte) (int, error) {
+	if w.early == nil {
+		return w.Conn.Read(p)
+	}
+	n := copy(p, w.early)
+	if w.early = w.early[n:]; len(w.early) == 0 {
+		w.early = nil
+	}
+	return n, nil
+}
+
+// appendHeader appends the header of a text frame of n bytes.
+func appendHeader(dst []byte, n int) []byte {
+	switch {
+	case n < 126:
+		return append(dst, opText, byte(n))
+	case n <= math.MaxUint16:
+		return append(dst, opText, 126, byte(n>>8), byte(n))
+	}
+	return binary.BigEndian.AppendUint64(append(dst, opText, 127), uint64(n))
+}
+
+// offer writes whole frames, or keeps them. It reports whether nothing is left pending.
+func (w *wire) offer(frames []byte) (done bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.offerLocked(frames)
+}
+
+func (w *wire) offerLocked(frames []byte) (done bool) {
+	if w.sealed || w.closing {
+		return true
+	}
+	if len(w.pending) == 0 {
+		frames = frames[w.direct.write(frames):]
+	}
+	w.pending = append(w.pending, frames...)
+	return len(w.pending) == 0
+}
+
+// Drain blocks until a piece of what is pending has been written.
+func (w *wire) Drain() (done bool, err error) {
+	w.draining.Lock()
+	defer w.draining.Unlock()
+	w.mu.Lock()
+	piece := w.pending[:min(len(w.pending), drainPiece)]
+	w.mu.Unlock()
+	if len(piece) > 0 {
+		if _, err := w.Conn.Write(piece); err != nil {
+			w.abort()
+			return false, err
+		}
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.pending = w.pending[len(piece):]; len(w.pending) == 0 {
+		w.pending = nil
+	}
+	return w.pending == nil, nil
+}
+
+// Write takes one control frame from the library.
+func (w *wire) Write(control []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if control[0] == opClose || len(w.pending) < maxPongBacklog {
+		if !w.offerLocked(control) {
+			w.finish()
+		}
+	}
+	w.sealed = w.sealed || control[0] == opClose
+	return len(control), nil
+}
+
+// finish makes sure that pending gets written, and the connection closed after it if that is due.
+func (w *wire) finish() {
+	if w.finishing {
+		return
+	}
+	w.finishing = true
+	w.server.spawn(func() {
+		for {
+			_, err := w.Drain()
+			w.mu.Lock()
+			over, closing := err != nil || len(w.pending) == 0, w.closing
+			w.finishing = !over
+			w.mu.Unlock()
+			if over && closing {
+				w.abort()
+			}
+			if over {
+				return
+			}
+		}
+	})
+}
+
+// Close ends reading at once, and the connection when what is pending is out.
+func (w *wire) Close() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !w.closing {
+		w.closing = true
+		_ = w.SetReadDeadline(time.Now())
+		_ = w.SetWriteDeadline(time.Now().Add(linger))
+		w.finish()
+	}
+	return nil
+}
+
+// abort closes the connection now.
+func (w *wire) abort() {
+	conn := w.Conn
+	if encrypted, ok := conn.(*tls.Conn); ok { // Its own Close may block, to say goodbye.
+		conn = encrypted.NetConn()
+	}
+	_ = conn.Close()
+	w.server.forget(w)
+}
