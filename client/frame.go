@@ -1,0 +1,49 @@
+package client
+
+import (
+	"encoding/json"
+	"slices"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// The types of the frames that are not a subscription's events.
+const (
+	ping    pubsub.EventType = "Y_PING"
+	failure pubsub.EventType = "Y_ERROR"
+)
+
+// A request is a subscribe frame.
+type request struct {
+	Type        string          `json:"type"`
+	Ref         int             `json:"ref"`
+	Channel     string          `json:"channel"`
+	Since       string          `json:"since,omitempty"`
+	Filter      json.RawMessage `json:"filter,omitempty"`
+	Transformer string          `json:"transformer,omitempty"`
+	Limit       int             `json:"limit,omitempty"`
+	Ops         []string        `json:"ops,omitempty"`
+	Columns     []string        `json:"columns,omitempty"`
+	Ignore      []string        `json:"ignore,omitempty"`
+	Snapshot    bool            `json:"snapshot,omitempty"`
+}
+
+// newRequest shares no memory with the options, as it is sent again at each reconnection.
+func newRequest(channel string, o pubsub.Options) request {
+	return request{
+		Type: "subscribe", Ref: 1, Channel: channel,
+		Since: o.Since, Filter: slices.Clone(o.Filter), Transformer: o.Transformer, Limit: o.Limit,
+		Ops: slices.Clone(o.Ops), Columns: slices.Clone(o.Columns), Ignore: slices.Clone(o.Ignore), Snapshot: o.Snapshot,
+	}
+}
+
+// A frame is any that the gateway sends.
+type frame struct {
+	pubsub.Event
+	Code    pubsub.Code `json:"code"`
+	Message string      `json:"message"`
+	Ref     int         `json:"ref"`
+}
+
+// ofSubscription tells a frame about the subscription from one about the connection.
+func (f *frame) ofSubscription() bool { return f.Ref != 0 || f.Channel != "" }
