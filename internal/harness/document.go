@@ -23,6 +23,7 @@ var Document = sync.OnceValue(func() *openapi3.T {
 	if err != nil {
 		panic(err)
 	}
+	openapi3filter.RegisterBodyDecoder("text/event-stream", openapi3filter.PlainBodyDecoder)
 	for _, ref := range doc.Components.Schemas {
 		if s := ref.Value; len(s.Properties) > 0 && s.AdditionalProperties.Has == nil {
 			s.AdditionalProperties.Has = new(false)

@@ -4,8 +4,10 @@ package testserver
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"net"
 	"os/exec"
+	"strconv"
 	"sync"
 	"syscall"
 	"testing"
@@ -31,15 +33,26 @@ func Eventually(t testing.TB, check func() error) {
 	}
 }
 
-// FreePort returns a loopback port that nothing listens on.
+// FreePort returns a loopback port that stays free for the test, also while its
+// server is down. It lies below those that outgoing connections get, and a UDP
+// socket of the same number reserves it against tests in other processes.
 func FreePort(t testing.TB) int {
 	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
+	const first, count = 10_000, 15_000
+	for range 1000 {
+		port := first + rand.IntN(count)
+		address := net.JoinHostPort("127.0.0.1", strconv.Itoa(port))
+		reservation, err := net.ListenPacket("udp", address)
+		if err != nil {
+			continue
+		}
+		t.Cleanup(func() { _ = reservation.Close() })
+		if l, err := net.Listen("tcp", address); err == nil && l.Close() == nil {
+			return port
+		}
 	}
-	defer l.Close()
-	return l.Addr().(*net.TCPAddr).Port
+	t.Fatal("found no free port")
+	return 0
 }
 
 // A Process is a child process, in a process group of its own, that ends with its test.

@@ -1,0 +1,2 @@
+// Package integration tests the built binary against real servers, as its users would use it.
+package integration

@@ -1,0 +1,71 @@
+package testserver
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// A NATS is a JetStream server, built from the module that the gateway embeds.
+type NATS struct {
+	*Process
+	// Routes are the proxies through which it and the others of its cluster reach each other.
+	Routes []*Proxy
+
+	t              testing.TB
+	binary, config string
+	port           int
+}
+
+// StartNATS starts a cluster of servers, or one alone. Config is added to each one's configuration.
+func StartNATS(t testing.TB, count int, config string) []*NATS {
+	t.Helper()
+	binary := filepath.Join(checkout(t), ".tools", "nats-server")
+	if out, err := exec.Command("go", "build", "-o", binary, "github.com/nats-io/nats-server/v2").CombinedOutput(); err != nil {
+		t.Fatalf("build nats-server: %v\n%s", err, out)
+	}
+	servers, routePorts := make([]*NATS, count), make([]int, count)
+	for i := range servers {
+		servers[i] = &NATS{t: t, binary: binary, config: filepath.Join(t.TempDir(), "nats.conf"), port: FreePort(t)}
+		routePorts[i] = FreePort(t)
+	}
+	for i, s := range servers {
+		text := fmt.Sprintf("server_name: n%d\nlisten: %q\njetstream {store_dir: %q, sync_interval: always}\n%s\n", i, s.Addr(), filepath.Dir(s.config), config)
+		var routes []string
+		for j, other := range servers {
+			if j != i {
+				proxy := StartProxy(t, fmt.Sprint("127.0.0.1:", routePorts[j]))
+				routes, s.Routes, other.Routes = append(routes, `"nats://`+proxy.Addr()+`"`), append(s.Routes, proxy), append(other.Routes, proxy)
+			}
+		}
+		if count > 1 { // What it advertises leads nowhere, so that no route bypasses the proxies.
+			text += fmt.Sprintf(`cluster {name: test, listen: "127.0.0.1:%d", advertise: "127.0.0.1:%d", routes: [%s], ping_interval: "1s", ping_max: 2}`,
+				routePorts[i], FreePort(t), strings.Join(routes, ","))
+		}
+		if err := os.WriteFile(s.config, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		s.Start()
+	}
+	return servers
+}
+
+// Addr returns the address for clients.
+func (s *NATS) Addr() string { return fmt.Sprint("127.0.0.1:", s.port) }
+
+// Start starts the server again, with the data that it had.
+func (s *NATS) Start() {
+	s.t.Helper()
+	s.Process = Start(s.t, exec.Command(s.binary, "-c", s.config))
+	Eventually(s.t, func() error {
+		conn, err := net.Dial("tcp", s.Addr())
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	})
+}
