@@ -1,1 +1,1232 @@
-export {};
+/**
+ * The Ratatosk client, for browsers and Node. It has no dependencies.
+ *
+ *     const gateway = connect("http://localhost:8080");
+ *     gateway.subscribe("news", (event) => console.log(event.data));
+ *     await gateway.publish("news", { title: "Hello" });
+ *
+ * @module
+ */
+
+/**
+ * @typedef {object} ConnectOptions
+ * @property {string | (() => string | Promise<string>)} [token] A JWT or an API key. A function is called again before its token expires, and after the gateway refuses it.
+ * @property {(error: RatatoskError) => void} [onError] Gets refused subscriptions, gaps with no `onGap`, what handlers throw, and what stops the client. `console.error` by default.
+ * @property {new (url: string) => any} [WebSocket] For a runtime that has no global one.
+ * @property {number} [heartbeat] Milliseconds of silence after which the connection is probed. 30,000 by default.
+ * @property {number} [timeout] Milliseconds to wait for a token, a connection, or the answer to a probe. 10,000 by default.
+ * @property {number} [maxRetryDelay] The longest wait between attempts to connect, in milliseconds. 15,000 by default.
+ * @property {number} [framesPerSecond] The gateway's limit, which the client stays under. 1,000 by default.
+ */
+
+/** @typedef {string | {adapter?: string, namespace?: string, name: unknown, transformer?: string}} Channel */
+/** @typedef {Record<string, unknown>} Filter */
+
+/**
+ * @typedef {object} Status
+ * @property {"connecting" | "live" | "closed"} state `connecting` covers every interruption that mends itself. `closed` is final.
+ * @property {RatatoskError | null} error Why it is not live, if that is known.
+ */
+
+/**
+ * A value that changes. It is a Svelte store, and its two functions fit React's `useSyncExternalStore`.
+ * @template T
+ * @typedef {object} Store
+ * @property {(listener: (value: T) => void) => () => void} subscribe Calls the listener now and after changes. Returns the function that stops that.
+ * @property {() => T} getSnapshot Returns the same object until something changes.
+ */
+
+/**
+ * @typedef {object} Handle
+ * @property {Promise<void>} ready Resolves when it is first live, and rejects if it ends before that.
+ * @property {() => void} close Ends it. No handler is called afterwards.
+ */
+
+/** @typedef {Handle & {readonly status: Store<Status>, readonly cursor: string | undefined}} Subscription */
+
+/**
+ * @template [T=any]
+ * @typedef {object} Message
+ * @property {string} channel The canonical spelling of what was subscribed to.
+ * @property {T} data Bytes are a `Uint8Array`, and an integer past 2^53 is a `bigint`.
+ * @property {string} [topic] The concrete channel, under a pattern.
+ * @property {string} [cursor] What to give as `since` to go on after this event.
+ * @property {Record<string, unknown>} [meta] A broker's headers.
+ */
+
+/**
+ * An event that a group gave to this member. Each function returns false if it came too late to be sent.
+ * @template [T=any]
+ * @typedef {Message<T> & {attempt: number, ack: () => boolean, nack: (reason?: string) => boolean, reject: (reason?: string) => boolean}} Delivery
+ */
+
+/**
+ * A request. `nack` passes it to the next responder.
+ * @template [T=any]
+ * @typedef {Message<T> & {nack: () => boolean}} Question
+ */
+
+/** @typedef {{channel: string, reason: string, cursor?: string}} Gap */
+
+/**
+ * @typedef {object} ViewOptions
+ * @property {Filter} [filter]
+ * @property {string} [transformer]
+ * @property {string[]} [ops] On a table, only these kinds of change.
+ * @property {string[]} [columns] On a table, only these columns and the key.
+ * @property {string[]} [ignore] On a table, no updates that touch only these columns.
+ * @property {(gap: Gap) => void} [onGap] Called where events may be missing.
+ */
+
+/** @typedef {ViewOptions & {since?: string}} SubscribeOptions */
+/** @typedef {ViewOptions & {prefetch?: number, front?: boolean}} ConsumeOptions */
+/** @typedef {{filter?: Filter, columns?: string[], namespace?: string}} TableOptions */
+
+/**
+ * @typedef {object} PublishOptions
+ * @property {string} [key] An idempotency key. A random one by default.
+ * @property {string} [transformer]
+ * @property {number} [timeout] Milliseconds to keep trying, up to 600,000. 60,000 by default.
+ */
+
+/**
+ * Live rows. `keys[i]` identifies `rows[i]`, and a row's object is replaced when the row changes.
+ * @template [Row=Record<string, any>]
+ * @typedef {Handle & Store<Status & {rows: readonly Row[], keys: readonly string[]}>} Table
+ */
+
+/**
+ * Who is on a channel.
+ * @template [Meta=Record<string, any>]
+ * @typedef {Handle & Store<Status & {members: readonly {id: string, meta: Meta}[]}>} Presence
+ */
+
+/**
+ * @typedef {object} Client
+ * @property {Store<Status>} status The state of the connection.
+ * @property {<T = any>(channel: Channel, onEvent: (event: Message<T>) => unknown, options?: SubscribeOptions) => Subscription} subscribe Gets every event once and in order, or a gap.
+ * @property {(channel: Channel, data: unknown, options?: PublishOptions) => Promise<{channel: string, cursor?: string}>} publish Resolves once the message is stored.
+ * @property {<Row = Record<string, any>>(name: string, options?: TableOptions) => Table<Row>} table Keeps a Postgres table's rows.
+ * @property {<T = any>(channel: Channel, group: string, onDelivery: (delivery: Delivery<T>) => unknown, options?: ConsumeOptions) => Subscription} consume Joins a group. A handler that throws nacks.
+ * @property {<T = any>(channel: Channel, data: unknown, options?: {timeout?: number}) => Promise<T>} request Asks one responder, and waits 5,000 ms by default.
+ * @property {<T = any>(channel: Channel, answer: (question: Question<T>) => unknown) => Subscription} respond Answers requests with what the function returns or throws.
+ * @property {<Meta = Record<string, any>>(channel: Channel, meta?: Meta) => Presence<Meta>} presence Is present on a channel, and keeps its members.
+ * @property {() => void} close Ends the connection and all that it carries.
+ */
+
+/** Every error of the client. */
+export class RatatoskError extends Error {
+  /**
+   * @param {string} code One of the gateway's codes, or `closed`, `deleted`, `gap` or `handler_error`.
+   * @param {string} message
+   * @param {{channel?: string, data?: unknown, cause?: unknown}} [details]
+   */
+  constructor(code, message, details = {}) {
+    super(message, "cause" in details ? { cause: details.cause } : undefined);
+    this.name = "RatatoskError";
+    this.code = code;
+    this.channel = details.channel;
+    /** With `responder_error`, the responder's error. */
+    this.data = details.data;
+    /** @type {string | undefined} From `publish`, the key with which it is safe to try again. */
+    this.key = undefined;
+  }
+}
+
+/**
+ * Connects to a gateway, and stays connected until `close`.
+ * @param {string | URL} url The gateway's address, such as `https://gateway.example.com`.
+ * @param {ConnectOptions} [options]
+ * @returns {Client}
+ */
+export function connect(url, options = {}) {
+  checkOptions(options, "token onError WebSocket heartbeat timeout maxRetryDelay framesPerSecond");
+  const link = new Link(socketURL(url), options);
+  return {
+    status: link.status.view,
+    subscribe: (channel, onEvent, options = {}) => subscribe(link, channel, onEvent, options),
+    publish: (channel, data, options = {}) => publish(link, channel, data, options),
+    table: (name, options = {}) => table(link, name, options),
+    consume: (channel, group, onDelivery, options = {}) => consume(link, channel, group, onDelivery, options),
+    request: (channel, data, options = {}) => request(link, channel, data, options),
+    respond: (channel, answer) => respond(link, channel, answer),
+    presence: (channel, meta) => presence(link, channel, meta ?? {}),
+    close: () => link.stop(null),
+  };
+}
+
+// JSON
+
+/** Marks a string that stands for a big integer. It never leaves this module, so no data can hold it. */
+const BIG = randomText();
+const MARKED = new RegExp(`"${BIG}(-?\\d+)"`, "g");
+
+/**
+ * `JSON.parse`, except that an integer past 2^53 becomes a `bigint`.
+ * @param {string} text
+ * @returns {any}
+ */
+export function parseJSON(text) {
+  const rounded = JSON.parse(text);
+  if (!/(?:^|[:,[\s])-?\d{16}/.test(text)) return rounded;
+  let quoted = false;
+  const marked = text.replace(/\\.|"|-?\d[\d.eE+-]*/g, (token) => {
+    if (token === '"') quoted = !quoted;
+    return !quoted && /^-?\d+$/.test(token) && !Number.isSafeInteger(Number(token)) ? `"${BIG}${token}"` : token;
+  });
+  if (marked.length === text.length) return rounded;
+  return JSON.parse(marked, (_, v) => (typeof v === "string" && v.startsWith(BIG) ? BigInt(v.slice(BIG.length)) : v));
+}
+
+/**
+ * `JSON.stringify`, except that a `bigint` is written with all its digits, and `NaN` and infinities are refused.
+ * @param {unknown} value
+ * @param {number} [indent]
+ * @returns {string}
+ */
+export function stringifyJSON(value, indent) {
+  /** @type {(this: any, name: string, v: unknown) => unknown} */
+  const mark = function (name, v) {
+    if (typeof v === "number" && !Number.isFinite(v)) throw misuse(`JSON has no ${v}; send null or a string`);
+    return typeof this[name] === "bigint" ? BIG + this[name] : v;
+  };
+  const text = JSON.stringify(value, mark, indent);
+  if (text === undefined) throw misuse(`JSON has no ${typeof value}; send null instead`);
+  return text.replace(MARKED, "$1");
+}
+
+/**
+ * Returns the fields of a frame that carry data.
+ * @param {unknown} data
+ */
+function payload(data) {
+  if (data === undefined) throw misuse("data is undefined; give any JSON value, or bytes");
+  const view = data instanceof ArrayBuffer ? new Uint8Array(data) : data;
+  if (!ArrayBuffer.isView(view)) return { data };
+  const bytes = new Uint8Array(view.buffer, view.byteOffset, view.byteLength);
+  return { data: btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join("")), encoding: "base64" };
+}
+
+/**
+ * @param {any} frame
+ * @returns {Message}
+ */
+function messageOf({ type, id, delivery, encoding, ...message }) {
+  if (encoding === "base64") message.data = Uint8Array.from(atob(message.data), (char) => char.charCodeAt(0));
+  return message;
+}
+
+// Arguments
+
+/** @param {string} message */
+function misuse(message) {
+  return new RatatoskError("bad_request", message);
+}
+
+/**
+ * @param {Record<string, unknown>} options
+ * @param {string} known Names, with spaces between them.
+ */
+function checkOptions(options, known) {
+  const names = known.split(" ");
+  for (const [name, value] of Object.entries(options)) {
+    if (!names.includes(name)) throw misuse(`there is no option "${name}" here; there are ${names.join(", ")}`);
+    const amount = ["heartbeat", "timeout", "maxRetryDelay", "framesPerSecond"].includes(name);
+    if (amount && value !== undefined && !(typeof value === "number" && value > 0)) {
+      throw misuse(`${name} must be a number above 0`);
+    }
+  }
+  checkFilter(options.filter);
+}
+
+/**
+ * JSON would drop an undefined value, and so widen the filter.
+ * @param {unknown} filter
+ */
+function checkFilter(filter) {
+  for (const [name, value] of typeof filter === "object" && filter ? Object.entries(filter) : []) {
+    if (value === undefined) throw misuse(`the filter's "${name}" is undefined; give a value, or leave it out`);
+    checkFilter(value);
+  }
+}
+
+/** @param {unknown} handler */
+function checkHandler(handler) {
+  if (typeof handler !== "function") throw misuse("the handler must be a function; options come after it");
+}
+
+/** @param {string | URL} address */
+function socketURL(address) {
+  const refusal = misuse('the address must be the URL of a gateway, such as "http://localhost:8080"');
+  let url;
+  try {
+    url = new URL(address, globalThis.location?.href);
+  } catch {
+    throw refusal;
+  }
+  if (!address || !/^(http|ws)s?:$/.test(url.protocol)) throw refusal;
+  if (url.username || url.password || url.search) {
+    throw misuse("the address takes no credentials or query; give a token as the option token");
+  }
+  return `${url.protocol.replace("http", "ws")}//${url.host}${url.pathname.replace(/(\/v1\/ws)?\/*$/, "")}/v1/ws`;
+}
+
+function randomText() {
+  const random = () => globalThis.crypto.getRandomValues(new Uint32Array(4));
+  return Array.from(random(), (n) => n.toString(36).padStart(7, "0")).join("");
+}
+
+/** @param {unknown} thrown */
+function describe(thrown) {
+  return thrown instanceof Error ? thrown.message : String(thrown);
+}
+
+// Building blocks
+
+/** One timeout at a time. */
+class Timer {
+  /** @type {ReturnType<typeof setTimeout> | undefined} */
+  #id;
+
+  get running() {
+    return this.#id !== undefined;
+  }
+
+  /**
+   * @param {number} delay
+   * @param {() => void} action
+   */
+  start(delay, action) {
+    this.stop();
+    const fire = () => {
+      this.#id = undefined;
+      action();
+    };
+    this.#id = setTimeout(fire, Math.min(delay, 2 ** 31 - 1));
+  }
+
+  stop() {
+    clearTimeout(this.#id);
+    this.#id = undefined;
+  }
+}
+
+/**
+ * The writing side of a store. A burst of changes costs one snapshot and one call of each listener.
+ * @template T
+ */
+class Cell {
+  /** @type {Set<{listener: (value: T) => void}>} */
+  #listeners = new Set();
+  /** @type {T | undefined} */
+  #value;
+  #timer = new Timer();
+  #link;
+
+  /**
+   * @param {Link} link
+   * @param {() => T} compute
+   */
+  constructor(link, compute) {
+    this.#link = link;
+    /** @type {Store<T>} */
+    this.view = {
+      getSnapshot: () => (this.#value ??= compute()),
+      subscribe: (listener) => {
+        const entry = { listener };
+        listener(this.view.getSnapshot());
+        this.#listeners.add(entry);
+        return () => void this.#listeners.delete(entry);
+      },
+    };
+  }
+
+  changed() {
+    this.#value = undefined;
+    if (this.#timer.running) return;
+    this.#timer.start(0, () => {
+      for (const entry of [...this.#listeners]) {
+        if (this.#listeners.has(entry)) this.#link.run(entry.listener, this.view.getSnapshot());
+      }
+    });
+  }
+}
+
+/** A token, and when to replace it. */
+class Credential {
+  /** @param {unknown} token */
+  constructor(token) {
+    if (typeof token !== "string" || !token) throw misuse("a token must be a string that is not empty");
+    this.token = token;
+    const { exp, iat, nbf, jti, ...rest } = Credential.#claims(token);
+    /** Equal for two tokens that see the same rows. */
+    this.rights = stringifyJSON(rest);
+    // The local clock may be wrong, and the token's whole life bounds what is left of it.
+    const spans = [Number(exp) * 1000 - Date.now(), (Number(exp) - Number(iat)) * 1000];
+    const left = Math.min(...spans.filter((span) => span > 0));
+    this.renewAt = Date.now() + Math.max(250, left * (0.7 + Math.random() / 10));
+  }
+
+  /**
+   * @param {string} token
+   * @returns {Record<string, unknown>} None for an API key.
+   */
+  static #claims(token) {
+    try {
+      return { ...parseJSON(atob(token.split(".")[1].replaceAll("-", "+").replaceAll("_", "/"))) };
+    } catch {
+      return {};
+    }
+  }
+}
+
+// The outbox
+
+/**
+ * A frame that waits to be sent, or for its answer.
+ * @typedef {object} Call
+ * @property {number} ref
+ * @property {string} type
+ * @property {string} text
+ * @property {number} deadline
+ * @property {Timer} timer
+ * @property {(frame: any) => void} resolve
+ * @property {(error: RatatoskError) => void} reject
+ */
+
+const MAX_CALLS = 10_000;
+const MAX_CALL_TEXT = 64 << 20;
+
+/** Sends frames in order, under the gateway's rate limit, and matches answers to them. */
+class Outbox {
+  /** @type {Set<Call>} */
+  #waiting = new Set();
+  /** @type {Map<number, Call>} */
+  #sent = new Map();
+  /** @type {((text: string, call: Call) => void) | null} */
+  #write = null;
+  #refs = 0;
+  #size = 0;
+  #inFlight = 0;
+  #timer = new Timer();
+  #limit;
+  #allowance = 0;
+  #refilled = 0;
+
+  /** @param {number} limit Frames a second. */
+  constructor(limit) {
+    this.#limit = Math.min(limit, 1e9);
+  }
+
+  /**
+   * @param {{type: string} & Record<string, unknown>} frame
+   * @param {Call["resolve"]} resolve
+   * @param {Call["reject"]} reject
+   * @param {number} [timeout] Only the user's own calls have one, and only they can be refused for lack of room.
+   */
+  add(frame, resolve, reject, timeout = Infinity) {
+    const ref = ++this.#refs;
+    const text = stringifyJSON({ ...frame, ref });
+    /** @type {Call} */
+    const call = { ref, type: frame.type, text, deadline: Date.now() + timeout, timer: new Timer(), resolve, reject };
+    if (timeout < Infinity) {
+      if (this.#waiting.size + this.#sent.size >= MAX_CALLS || this.#size + text.length > MAX_CALL_TEXT) {
+        const message = "the client holds 10,000 unanswered calls or 64 MiB of them; await some before making more";
+        throw new RatatoskError("rate_limited", message);
+      }
+      call.timer.start(timeout, () => this.#expire(call));
+    }
+    this.#size += text.length;
+    this.#waiting.add(call);
+    this.#flush();
+    return call;
+  }
+
+  /** @param {any} frame One with a ref. */
+  answer(frame) {
+    const call = this.#sent.get(frame.ref);
+    if (!call) return;
+    this.remove(call);
+    if (frame.type === "Y_ERROR") call.reject(errorOf(frame));
+    else call.resolve(frame);
+    this.#flush();
+  }
+
+  /**
+   * @param {Call} call
+   * @param {RatatoskError} error
+   */
+  fail(call, error) {
+    if (this.remove(call)) call.reject(error);
+  }
+
+  /** @param {Call} call */
+  remove(call) {
+    const sent = this.#sent.delete(call.ref);
+    if (!sent && !this.#waiting.delete(call)) return false;
+    if (sent && call.type !== "request") this.#inFlight--;
+    this.#size -= call.text.length;
+    call.timer.stop();
+    return true;
+  }
+
+  /**
+   * Starts sending on a new connection.
+   * @param {(text: string, call: Call) => void} write
+   * @param {() => void} addFirst Adds the calls that go before those that have waited.
+   */
+  open(write, addFirst) {
+    const waited = this.#waiting;
+    this.#waiting = new Set();
+    addFirst();
+    for (const call of waited) this.#waiting.add(call);
+    this.#write = write;
+    this.#refilled = -Infinity;
+    this.#flush();
+  }
+
+  /** Keeps what may go on the next connection: publishes, which have keys, and requests that were never sent. */
+  interrupt() {
+    this.#write = null;
+    this.#timer.stop();
+    const calls = [...this.#sent.values(), ...this.#waiting];
+    for (const call of calls) {
+      if (call.type !== "publish" && call.type !== "request") {
+        this.remove(call);
+      } else if (call.type === "request" && this.#sent.has(call.ref)) {
+        const message = "the connection was lost before the reply; the request may have been handled";
+        this.fail(call, new RatatoskError("unavailable", message));
+      }
+    }
+    this.#waiting = new Set([...this.#sent.values(), ...this.#waiting]);
+    this.#sent.clear();
+    this.#inFlight = 0;
+  }
+
+  /** @param {RatatoskError} error */
+  close(error) {
+    this.interrupt();
+    for (const call of this.#waiting) this.fail(call, error);
+  }
+
+  /** @param {Call} call */
+  #expire(call) {
+    const message = `the gateway did not answer the ${call.type} in time; it may or may not have happened`;
+    this.fail(call, new RatatoskError("timeout", message));
+    if (!this.#timer.running && this.#write) this.#timer.start(0, () => this.#flush());
+  }
+
+  // The gateway allows a second's frames at once. A burst of half that, and a fifth of it
+  // unanswered, stay within that however the network bunches them.
+  #flush() {
+    const now = performance.now();
+    const perMillisecond = (this.#limit * 0.9) / 1000;
+    const earned = (now - this.#refilled) * perMillisecond;
+    this.#allowance = Math.min(Math.max(1, this.#limit / 2), this.#allowance + earned);
+    this.#refilled = now;
+    for (const call of this.#waiting) {
+      if (!this.#write || this.#inFlight >= Math.min(256, this.#limit / 5)) return;
+      if (Date.now() > call.deadline) {
+        this.#expire(call); // Timers stand still while a device sleeps, and the gateway forgets keys.
+      } else if (this.#allowance < 1) {
+        this.#timer.start((1 - this.#allowance) / perMillisecond, () => this.#flush());
+        return;
+      } else {
+        this.#allowance--;
+        this.#waiting.delete(call);
+        this.#sent.set(call.ref, call);
+        if (call.type !== "request") this.#inFlight++;
+        this.#write(call.text, call);
+      }
+    }
+  }
+}
+
+/** @param {any} frame A Y_ERROR. */
+function errorOf(frame) {
+  return new RatatoskError(frame.code, frame.message, { channel: frame.channel });
+}
+
+// The connection
+
+/** @typedef {{socket: any, largest: {size: number, call?: Call}, refusal?: RatatoskError, liveAt?: number}} Attempt */
+
+/** A connection has to last this long before the wait between attempts starts again from its shortest. */
+const STABLE_AFTER = 5000;
+
+/** Keeps one authenticated WebSocket open, and routes its frames. */
+class Link {
+  /** @type {Map<number, Feed>} */
+  feeds = new Map();
+  /** @type {Attempt | null} The present try at a connection. What an earlier one reports is ignored. */
+  attempt = null;
+  /** @type {Status} */
+  now = { state: "connecting", error: null };
+  status = new Cell(this, () => this.now);
+  serial = 0;
+
+  #url;
+  #options;
+  #Socket;
+  /** @type {Credential | undefined} */
+  #credential;
+  /** @type {string | undefined} Of the token that the gateway last accepted. */
+  #rights;
+  #failures = 0;
+  #heardAt = 0;
+  #probing = false;
+  #retry = new Timer();
+  #watchdog = new Timer();
+  #renewal = new Timer();
+
+  /**
+   * @param {string} url
+   * @param {ConnectOptions} options
+   */
+  constructor(url, options) {
+    this.#url = url;
+    this.#options = { ...options };
+    this.#Socket = options.WebSocket ?? globalThis.WebSocket;
+    if (!this.#Socket) {
+      throw misuse(
+        'this runtime has no WebSocket; use Node 22 or later, or import one from "ws" and pass { WebSocket }',
+      );
+    }
+    if (options.token !== undefined && typeof options.token !== "function") {
+      this.#credential = new Credential(options.token);
+    }
+    this.outbox = new Outbox(options.framesPerSecond ?? 1000);
+    this.#listen("addEventListener");
+    queueMicrotask(() => this.#dial()); // A token function may use the client that is being returned.
+  }
+
+  /**
+   * Calls a function of the user's, and reports what it throws or rejects with.
+   * @template T
+   * @param {(value: T) => unknown} handler
+   * @param {T} value
+   * @param {(thrown: unknown) => void} [failed]
+   */
+  async run(handler, value, failed) {
+    try {
+      await handler(value);
+    } catch (cause) {
+      failed?.(cause);
+      this.report(new RatatoskError("handler_error", `a handler threw: ${describe(cause)}`, { cause }));
+    }
+  }
+
+  /** @param {RatatoskError} error */
+  report(error) {
+    try {
+      (this.#options.onError ?? console.error)(error);
+    } catch (thrown) {
+      console.error(thrown);
+    }
+  }
+
+  checkOpen() {
+    if (this.now.state === "closed") {
+      throw this.now.error ?? new RatatoskError("closed", "the client is closed; connect again");
+    }
+  }
+
+  /**
+   * Returns a function that answers one delivery: once, and only on the connection and subscription that it came by.
+   * @param {{id: number, delivery: string}} frame
+   * @returns {(type: string, fields?: object) => boolean}
+   */
+  answerer({ id, delivery }) {
+    const attempt = this.attempt;
+    let answered = false;
+    return (type, fields) => {
+      if (answered || attempt !== this.attempt || !this.feeds.has(id)) return false;
+      this.#write(stringifyJSON({ type, delivery, ...fields }));
+      answered = true;
+      return true;
+    };
+  }
+
+  /** @param {RatatoskError | null} error Null if the user asked. */
+  stop(error) {
+    if (this.now.state === "closed") return;
+    this.#hangUp();
+    this.#retry.stop();
+    this.#listen("removeEventListener");
+    this.#become("closed", error);
+    this.outbox.close(error ?? new RatatoskError("closed", "the client was closed before the gateway answered"));
+    for (const feed of this.feeds.values()) feed.end(error);
+    if (error) this.report(error);
+  }
+
+  /** @param {"addEventListener" | "removeEventListener"} method */
+  #listen(method) {
+    for (const name of ["online", "pageshow"]) globalThis[method]?.(name, this.#wake);
+    for (const name of ["visibilitychange", "resume"]) globalThis.document?.[method](name, this.#wake);
+  }
+
+  #wake = () => {
+    if (globalThis.document?.hidden && !this.#retry.running) return;
+    if (this.#retry.running) {
+      this.#retry.start(Math.random() * 250, () => this.#dial());
+    } else if (this.now.state === "live") {
+      this.#probe();
+      if (this.#renewal.running) this.#planRenewal();
+    }
+  };
+
+  /**
+   * @param {Status["state"]} state
+   * @param {RatatoskError | null} error
+   */
+  #become(state, error) {
+    this.now = { state, error };
+    this.status.changed();
+  }
+
+  async #dial() {
+    if (this.now.state === "closed") return;
+    /** @type {Attempt} */
+    const attempt = { socket: null, largest: { size: 0 } };
+    this.attempt = attempt;
+    this.#expect("a token");
+    if (!(await this.#freshen(attempt))) {
+      if (attempt === this.attempt) this.#lose(new RatatoskError("unauthorized", "the token function failed"));
+      return;
+    }
+    this.#expect("the gateway");
+    try {
+      attempt.socket = new this.#Socket(this.#url);
+    } catch (cause) {
+      this.stop(new RatatoskError("bad_request", `cannot open ${this.#url}: ${describe(cause)}`, { cause }));
+      return;
+    }
+    /** @type {(handle: (event: any) => void) => (event: any) => void} */
+    const current = (handle) => (event) => attempt === this.attempt && handle(event);
+    attempt.socket.onerror = () => {}; // A close event follows.
+    attempt.socket.onopen = current(() => this.#greet());
+    attempt.socket.onmessage = current((event) => this.#receive(attempt, event.data));
+    attempt.socket.onclose = current((event) => this.#closed(attempt, event.code, event.reason));
+  }
+
+  /**
+   * Gets a new token if one is due, and reports whether the attempt may go on.
+   * @param {Attempt} attempt
+   */
+  async #freshen(attempt) {
+    const { token } = this.#options;
+    if (typeof token !== "function" || Date.now() < (this.#credential?.renewAt ?? 0)) return true;
+    try {
+      const credential = new Credential(await token());
+      if (attempt === this.attempt) this.#credential = credential;
+      return attempt === this.attempt;
+    } catch (cause) {
+      const error = new RatatoskError("unauthorized", `the token function failed: ${describe(cause)}`, { cause });
+      if (attempt === this.attempt) this.report(error);
+      return false;
+    }
+  }
+
+  #greet() {
+    const token = this.#credential?.token;
+    this.#write(stringifyJSON(token ? { type: "auth", token, ref: "hello" } : { type: "ping", ref: "hello" }));
+  }
+
+  /** @param {Attempt} attempt */
+  #welcomed(attempt) {
+    const rightsChanged = this.#rights !== this.#credential?.rights;
+    this.#rights = this.#credential?.rights;
+    this.#planRenewal();
+    if (attempt.liveAt !== undefined) return;
+    attempt.liveAt = performance.now();
+    this.#become("live", null);
+    this.#watch();
+    this.outbox.open(
+      (text, call) => this.#write(text, call),
+      () => {
+        for (const feed of this.feeds.values()) feed.start(rightsChanged);
+      },
+    );
+  }
+
+  #planRenewal() {
+    const { attempt } = this;
+    if (typeof this.#options.token !== "function" || !this.#credential || !attempt) return;
+    const renew = async (failures = 0) => {
+      if (await this.#freshen(attempt)) this.#greet();
+      else if (attempt === this.attempt) this.#renewal.start(this.#delay(failures), () => renew(failures + 1));
+    };
+    this.#renewal.start(this.#credential.renewAt - Date.now() + 5, renew);
+  }
+
+  /**
+   * @param {string} text
+   * @param {Call} [call]
+   */
+  #write(text, call) {
+    const { attempt } = this;
+    if (!attempt) return;
+    // A frame that is too large ends the connection, and must not be sent on the next one.
+    const size = text.length > 1024 ? new TextEncoder().encode(text).length : text.length;
+    if (size > attempt.largest.size) attempt.largest = { size, call };
+    attempt.socket.send(text);
+  }
+
+  /**
+   * @param {Attempt} attempt
+   * @param {string} text
+   */
+  #receive(attempt, text) {
+    let frame;
+    try {
+      frame = parseJSON(text);
+    } catch {}
+    if (typeof frame?.type !== "string") {
+      this.#lose(new RatatoskError("unavailable", `${this.#url} sent something that is no frame; is it a gateway?`));
+      return;
+    }
+    this.#heardAt = performance.now();
+    if (this.#probing) this.#watch();
+
+    if (frame.ref === "hello" && frame.type === "Y_OK") this.#welcomed(attempt);
+    else if (typeof frame.ref === "number") this.outbox.answer(frame);
+
+    if (frame.id !== undefined) {
+      this.feeds.get(frame.id)?.receive(frame);
+    } else if (frame.type === "Y_PING") {
+      for (const feed of this.feeds.values()) feed.advance(frame.cursor);
+    } else if (frame.type === "Y_ERROR" && typeof frame.ref !== "number") {
+      const closes = frame.ref === "hello" || frame.code === "unauthorized" || attempt.liveAt === undefined;
+      if (closes) attempt.refusal = errorOf(frame);
+      else this.report(errorOf(frame));
+    }
+  }
+
+  /** Probes the connection once it has been silent for a heartbeat. */
+  #watch() {
+    this.#probing = false;
+    const left = this.#heardAt + (this.#options.heartbeat ?? 30_000) - performance.now();
+    if (left > 0) this.#watchdog.start(left, () => this.#watch());
+    else this.#probe();
+  }
+
+  #probe() {
+    if (this.#probing) return;
+    this.#probing = true;
+    this.#expect("the gateway");
+    this.#write('{"type":"ping"}');
+  }
+
+  /** @param {string} what */
+  #expect(what) {
+    const timeout = this.#options.timeout ?? 10_000;
+    this.#watchdog.start(timeout, () => this.#lose(new RatatoskError("timeout", `waited ${timeout} ms for ${what}`)));
+  }
+
+  /**
+   * @param {Attempt} attempt
+   * @param {number} code
+   * @param {string} reason
+   */
+  #closed(attempt, code, reason) {
+    const message = attempt.refusal?.message || reason || `no connection to ${this.#url} (close code ${code})`;
+    if (code === 4403) return this.stop(new RatatoskError("forbidden", message));
+    if (code === 4401) {
+      const error = new RatatoskError("unauthorized", message);
+      if (typeof this.#options.token !== "function") return this.stop(error);
+      this.#credential = undefined;
+      if (attempt.liveAt === undefined) this.report(error);
+      return this.#lose(error);
+    }
+    if (code === 1009) {
+      const { size, call } = attempt.largest;
+      const error = new RatatoskError("too_large", `the gateway refused a frame of ${size} bytes: ${message}`);
+      if (call) this.outbox.fail(call, error);
+      else this.report(error);
+    }
+    this.#lose(new RatatoskError(code === 4429 ? "rate_limited" : "unavailable", message));
+  }
+
+  /** @param {RatatoskError} error */
+  #lose(error) {
+    if (this.now.state === "closed") return;
+    if (performance.now() - (this.attempt?.liveAt ?? Infinity) > STABLE_AFTER) this.#failures = 0;
+    this.#hangUp()?.terminate?.(); // The "ws" package would wait for a dead peer's goodbye.
+    this.#become("connecting", error);
+    this.outbox.interrupt();
+    for (const feed of this.feeds.values()) feed.interrupt(error);
+    this.#retry.start(this.#delay(this.#failures++), () => this.#dial());
+  }
+
+  /**
+   * Returns a random wait, so that clients which were cut off together do not return together.
+   * @param {number} failures
+   */
+  #delay(failures) {
+    return Math.min(this.#options.maxRetryDelay ?? 15_000, 1000 * 2 ** failures) * (0.1 + Math.random() * 0.9);
+  }
+
+  #hangUp() {
+    const socket = this.attempt?.socket;
+    this.attempt = null;
+    this.#probing = false;
+    this.#watchdog.stop();
+    this.#renewal.stop();
+    socket?.close(1000);
+    return socket;
+  }
+}
+
+// Subscriptions
+
+/**
+ * What a kind of subscription adds to a feed.
+ * @typedef {object} Kind
+ * @property {(frame: any) => void} take Gets the subscription's frames.
+ * @property {boolean} [resumes] It goes on from its cursor after a reconnect.
+ * @property {() => void} [reset] Called before each subscribe that has no cursor. It is then also started over under a token with other rights.
+ * @property {() => boolean} [complete] Whether it has all that it needs to be live.
+ * @property {() => void} [changed] Called when its status has changed.
+ */
+
+/** One subscription, across connections. */
+class Feed {
+  /** @type {Status} */
+  now = { state: "connecting", error: null };
+  /** @type {string | undefined} */
+  cursor;
+
+  #link;
+  #kind;
+  #id;
+  #fields;
+  /** The gateway was last heard to say Y_CONNECTED. */
+  #flowing = false;
+  /** @type {{resolve: () => void, reject: (error: RatatoskError) => void} | undefined} */
+  #settle;
+
+  /**
+   * @param {Link} link
+   * @param {{channel: Channel, since?: string} & Record<string, unknown>} fields Of the subscribe frame.
+   * @param {Kind} kind
+   */
+  constructor(link, { since, ...fields }, kind) {
+    link.checkOpen();
+    this.#link = link;
+    this.#kind = kind;
+    this.#id = ++link.serial;
+    this.#fields = parseJSON(stringifyJSON(fields)); // The caller may change its objects later.
+    this.cursor = since;
+    this.status = new Cell(link, () => this.now);
+    /** @type {Promise<void>} */
+    this.ready = new Promise((resolve, reject) => {
+      this.#settle = { resolve, reject };
+    });
+    this.ready.catch(() => {}); // Nobody has to wait for it: onError is told too.
+    link.feeds.set(this.#id, this);
+    if (link.now.state === "live") this.start(false);
+  }
+
+  /** @returns {Subscription} */
+  subscription() {
+    const feed = this;
+    return {
+      ready: this.ready,
+      close: this.close,
+      status: this.status.view,
+      get cursor() {
+        return feed.cursor;
+      },
+    };
+  }
+
+  /** @param {boolean} rightsChanged */
+  start(rightsChanged) {
+    if (rightsChanged && this.#kind.reset) this.cursor = undefined;
+    if (!this.cursor) this.#kind.reset?.();
+    const frame = { type: "subscribe", ...this.#fields, id: this.#id, since: this.cursor };
+    this.#link.outbox.add(frame, ignore, (error) => this.#fail(error));
+  }
+
+  /** @param {any} frame */
+  receive(frame) {
+    const { type, channel, reason } = frame;
+    if (type === "Y_ERROR") return this.#fail(errorOf(frame));
+    if (type === "Y_DISCONNECTED") {
+      if (reason !== "upstream") {
+        return this.#fail(
+          new RatatoskError(reason, `the gateway ended the subscription to ${channel}: ${reason}`, frame),
+        );
+      }
+      return this.interrupt(new RatatoskError("unavailable", `the source of ${channel} is down`, frame));
+    }
+    if (type === "Y_CONNECTED") this.#flowing = true;
+    if (frame.cursor && this.#kind.resumes) this.cursor = frame.cursor;
+    this.#kind.take(frame);
+    if (this.#flowing) this.#become(this.#kind.complete?.() === false ? "connecting" : "live", null);
+  }
+
+  /**
+   * Takes the cursor of a Y_PING, so that a quiet channel's cursor does not pass out of retention.
+   * @param {string} cursor
+   */
+  advance(cursor) {
+    // A partial one speaks of some table's snapshot, and would cost the others a needless gap.
+    if (!this.#flowing || !this.cursor || cursor.endsWith("-p")) return;
+    if (cursor > this.cursor || cursor.split("-")[0] !== this.cursor.split("-")[0]) this.cursor = cursor;
+  }
+
+  /** @param {RatatoskError} error */
+  interrupt(error) {
+    this.#flowing = false;
+    this.#become("connecting", error);
+  }
+
+  close = () => {
+    if (this.end(null) && this.#link.now.state === "live") {
+      this.#link.outbox.add({ type: "unsubscribe", id: this.#id }, ignore, ignore);
+    }
+  };
+
+  /** @param {RatatoskError | null} error */
+  end(error) {
+    if (!this.#link.feeds.delete(this.#id)) return false;
+    this.#become("closed", error);
+    this.#settle?.reject(error ?? new RatatoskError("closed", "the subscription was closed before it was live"));
+    return true;
+  }
+
+  /** @param {RatatoskError} error */
+  #fail(error) {
+    if (this.end(error)) this.#link.report(error);
+  }
+
+  /**
+   * @param {Status["state"]} state
+   * @param {RatatoskError | null} error
+   */
+  #become(state, error) {
+    if (this.now.state === "closed" || (state === this.now.state && error === this.now.error)) return;
+    this.now = { state, error };
+    this.status.changed();
+    this.#kind.changed?.();
+    if (state === "live") this.#settle?.resolve();
+  }
+}
+
+function ignore() {}
+
+/** Spares a subscription that is only present, or only responds, the channel's events. */
+const NO_EVENTS = { $not: {} };
+const VIEW_OPTIONS = "filter transformer ops columns ignore onGap";
+
+/**
+ * @param {Link} link
+ * @param {ViewOptions["onGap"]} onGap
+ * @param {Gap} frame
+ */
+function tellGap(link, onGap, { channel, reason, cursor }) {
+  const message = `events of ${channel} may be missing (${reason}); give onGap to handle that`;
+  if (onGap) link.run(onGap, { channel, reason, cursor });
+  else link.report(new RatatoskError("gap", message, { channel }));
+}
+
+/**
+ * @param {Link} link
+ * @param {Channel} channel
+ * @param {(event: Message) => unknown} onEvent
+ * @param {SubscribeOptions} options
+ */
+function subscribe(link, channel, onEvent, options) {
+  checkHandler(onEvent);
+  checkOptions(options, `since ${VIEW_OPTIONS}`);
+  const { onGap, ...fields } = options;
+  /** @param {any} frame */
+  const take = (frame) => {
+    if (frame.type === "Y_EVENT") link.run(onEvent, messageOf(frame));
+    else if (frame.type === "Y_GAP") tellGap(link, onGap, frame);
+  };
+  return new Feed(link, { channel, ...fields }, { take, resumes: true }).subscription();
+}
+
+/**
+ * @param {Link} link
+ * @param {Channel} channel
+ * @param {string} group
+ * @param {(delivery: Delivery) => unknown} onDelivery
+ * @param {ConsumeOptions} options
+ */
+function consume(link, channel, group, onDelivery, options) {
+  if (typeof group !== "string" || !group) throw misuse("give the group's name after the channel");
+  checkHandler(onDelivery);
+  checkOptions(options, `prefetch front ${VIEW_OPTIONS}`);
+  const { onGap, ...fields } = options;
+  /** @param {any} frame */
+  const take = (frame) => {
+    if (frame.type === "Y_GAP") tellGap(link, onGap, frame);
+    if (frame.type !== "Y_EVENT") return;
+    const answer = link.answerer(frame);
+    /** @type {(type: string) => (reason?: unknown) => boolean} */
+    const decline = (type) => (reason) => answer(type, { reason: describe(reason ?? "").slice(0, 1000) });
+    const settle = { ack: () => answer("ack"), nack: decline("nack"), reject: decline("reject") };
+    link.run(onDelivery, { ...messageOf(frame), attempt: frame.attempt, ...settle }, settle.nack);
+  };
+  return new Feed(link, { channel, group, ...fields }, { take }).subscription();
+}
+
+/**
+ * @param {Link} link
+ * @param {Channel} channel
+ * @param {(question: Question) => unknown} handler
+ */
+function respond(link, channel, handler) {
+  checkHandler(handler);
+  /** @param {any} frame */
+  const take = async (frame) => {
+    if (frame.type !== "Y_REQUEST") return;
+    const answer = link.answerer(frame);
+    try {
+      answer("reply", { data: (await handler({ ...messageOf(frame), nack: () => answer("nack") })) ?? null });
+    } catch (thrown) {
+      answer("reply", { error: { message: describe(thrown) } });
+    }
+  };
+  return new Feed(link, { channel, respond: true, filter: NO_EVENTS }, { take }).subscription();
+}
+
+/**
+ * @param {Link} link
+ * @param {Channel} channel
+ * @param {unknown} meta
+ * @returns {Presence<any>}
+ */
+function presence(link, channel, meta) {
+  /** @type {Map<string, {id: string, meta: unknown}>} */
+  const members = new Map();
+  let known = false;
+  const cell = new Cell(link, () => ({ ...feed.now, members: [...members.values()] }));
+  /** @type {Kind} */
+  const kind = {
+    reset: () => {
+      known = false;
+    },
+    complete: () => known,
+    changed: () => cell.changed(),
+    take: (frame) => {
+      if (frame.type !== "Y_PRESENCE") return;
+      if (frame.event === "state") members.clear();
+      if (frame.event === "leave") members.delete(frame.member.id);
+      else for (const member of frame.member ? [frame.member] : (frame.members ?? [])) members.set(member.id, member);
+      known = true;
+      cell.changed();
+    },
+  };
+  /** @type {Feed} */
+  const feed = new Feed(link, { channel, presence: meta, filter: NO_EVENTS }, kind);
+  return { ...cell.view, ready: feed.ready, close: feed.close };
+}
+
+/**
+ * @param {Link} link
+ * @param {string} name
+ * @param {TableOptions} options
+ * @returns {Table<any>}
+ */
+function table(link, name, options) {
+  if (typeof name !== "string" || !name) throw misuse('give the name of a table, such as "todos" or "sales.orders"');
+  checkOptions(options, "filter columns namespace");
+  const { namespace = "default", ...fields } = options;
+  const channel = /^cdc(\.[\w-]+)?:/.test(name) ? name : `cdc.${namespace}:${name}`;
+  /** @type {Map<string, object>} */
+  let rows = new Map();
+  /** @type {Map<string, object> | null} A snapshot on its way. The old rows are shown until it is complete. */
+  let staged = null;
+  /** @type {{rows: object[], keys: string[]} | null} */
+  let lists = null;
+  const cell = new Cell(link, () => {
+    lists ??= { rows: [...rows.values()], keys: [...rows.keys()] };
+    return { ...feed.now, ...lists };
+  });
+  const reset = () => {
+    staged = new Map();
+  };
+  /** @param {any} frame */
+  const take = (frame) => {
+    if (frame.type === "Y_GAP") return reset();
+    if (frame.type === "Y_EVENT") applyChange(staged ?? rows, frame.data);
+    else if (frame.type === "Y_SYNCED") [rows, staged] = [staged ?? rows, null];
+    else return;
+    if (staged) return;
+    lists = null;
+    cell.changed();
+  };
+  const kind = { take, reset, resumes: true, complete: () => !staged, changed: () => cell.changed() };
+  /** @type {Feed} */
+  const feed = new Feed(link, { channel, ...fields, snapshot: true }, kind);
+  return { ...cell.view, ready: feed.ready, close: feed.close };
+}
+
+/**
+ * @param {Map<string, any>} rows
+ * @param {{op: string, key: object, old_key?: object, record?: object, unchanged?: string[]}} change
+ */
+function applyChange(rows, change) {
+  if (change.op === "truncate") return rows.clear();
+  const key = keyText(change.key);
+  const oldKey = change.old_key ? keyText(change.old_key) : key;
+  const old = rows.get(oldKey) ?? {};
+  if (change.op === "delete" || oldKey !== key) rows.delete(oldKey);
+  if (!change.record) return;
+  const kept = Object.entries(old).filter(([column]) => change.unchanged?.includes(column));
+  rows.set(key, { ...change.record, ...Object.fromEntries(kept) });
+}
+
+/** @param {object} key */
+function keyText(key) {
+  return stringifyJSON(Object.fromEntries(Object.entries(key).sort(([a], [b]) => (a < b ? -1 : 1))));
+}
+
+// Calls
+
+/** How long the gateway remembers an idempotency key. */
+const KEY_LIFE = 600_000;
+
+/**
+ * @param {Link} link
+ * @param {Channel} channel
+ * @param {unknown} data
+ * @param {PublishOptions} options
+ */
+async function publish(link, channel, data, options) {
+  checkOptions(options, "key transformer timeout");
+  const { transformer, timeout = 60_000 } = options;
+  if (timeout > KEY_LIFE) throw misuse("timeout may be 600,000 ms at most, as the gateway keeps a key no longer");
+  const key = options.key || randomText();
+  const frame = { type: "publish", channel, ...payload(data), key, transformer };
+  link.checkOpen();
+  try {
+    const answer = await new Promise((resolve, reject) => link.outbox.add(frame, resolve, reject, timeout));
+    return { channel: answer.channel, cursor: answer.cursor };
+  } catch (error) {
+    if (!(error instanceof RatatoskError)) throw error;
+    throw Object.assign(new RatatoskError(error.code, error.message, error), { key }); // One error may end many calls.
+  }
+}
+
+/**
+ * @param {Link} link
+ * @param {Channel} channel
+ * @param {unknown} data
+ * @param {{timeout?: number}} options
+ */
+async function request(link, channel, data, options) {
+  checkOptions(options, "timeout");
+  const { timeout = 5000 } = options;
+  if (timeout > 300_000) throw misuse("a request's timeout may be 300,000 ms at most");
+  const frame = { type: "request", channel, ...payload(data), timeout: `${Math.ceil(timeout)}ms` };
+  link.checkOpen();
+  const reply = await new Promise((resolve, reject) => link.outbox.add(frame, resolve, reject, timeout));
+  if (reply.error === undefined) return reply.data;
+  const said = typeof reply.error?.message === "string" ? reply.error.message : stringifyJSON(reply.error);
+  throw new RatatoskError("responder_error", said, { channel: reply.channel, data: reply.error });
+}
