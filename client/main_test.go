@@ -72,29 +72,24 @@ func (r reader) expect(kind pubsub.EventType, detail string) {
 	}
 }
 
-// skipStatus returns the next event that is not about the connection, and how often that was lost before it.
-func (r reader) skipStatus() (e pubsub.Event, lost int) {
+// skipStatus returns the next event that is not about a connection, the client's or the source's.
+func (r reader) skipStatus() pubsub.Event {
 	r.t.Helper()
 	for {
-		switch e = r.next(); {
-		case e.Reason == client.ConnectionLost:
-			lost++
-		case e.Type != pubsub.Connected:
-			return e, lost
+		if e := r.next(); e.Type != pubsub.Connected && (e.Type != pubsub.Disconnected || e.Reason == "limit") {
+			return e
 		}
 	}
 }
 
-// expectNumbers reads the events from..to-1, and returns how often the connection was lost meanwhile.
-func (r reader) expectNumbers(from, to int) (lost int) {
+// expectNumbers reads the events from..to-1.
+func (r reader) expectNumbers(from, to int) {
 	r.t.Helper()
 	for i := from; i < to; i++ {
-		e, n := r.skipStatus()
-		if lost += n; e.Type != pubsub.Delivered || string(e.Data) != strconv.Itoa(i) {
+		if e := r.skipStatus(); e.Type != pubsub.Delivered || string(e.Data) != strconv.Itoa(i) {
 			r.t.Fatalf("got %s %s%s, want event %d", e.Type, e.Data, e.Reason, i)
 		}
 	}
-	return lost
 }
 
 func wantCode(t *testing.T, err error, code pubsub.Code) {

@@ -80,7 +80,7 @@ func TestAReaderThatStallsResumesAndHoldsUpNobody(t *testing.T) {
 	g.Publish("n", 0)
 	quick.expectNumbers(0, 1)
 	for i := range n {
-		if e, _ := slow.skipStatus(); gjson.GetBytes(e.Data, "i").Int() != int64(i) || e.Type != pubsub.Delivered {
+		if e := slow.skipStatus(); gjson.GetBytes(e.Data, "i").Int() != int64(i) || e.Type != pubsub.Delivered {
 			t.Fatalf("got %s %.40s, want event %d", e.Type, e.Data, i)
 		}
 	}
@@ -179,11 +179,7 @@ func TestASnapshotThatIsCutOffStartsOver(t *testing.T) {
 	g.Kill() // Once it is complete, it resumes instead.
 	pg.Exec(t, "DELETE FROM todos WHERE id = 2")
 	g.Start()
-	e, _ := r.skipStatus()
-	for e.Reason == "upstream" && e.Type == pubsub.Disconnected {
-		e, _ = r.skipStatus()
-	}
-	if gjson.GetBytes(e.Data, "op").Str != "delete" || gjson.GetBytes(e.Data, "key.id").Int() != 2 {
+	if e := r.skipStatus(); gjson.GetBytes(e.Data, "op").Str != "delete" || gjson.GetBytes(e.Data, "key.id").Int() != 2 {
 		t.Fatalf("got %s %.200s%s", e.Type, e.Data, e.Reason)
 	}
 }

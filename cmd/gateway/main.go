@@ -14,6 +14,8 @@ import (
 
 type commands struct {
 	Serve   serveCommand   `cmd:"" default:"withargs" help:"Run the gateway. This is the default, and needs no configuration."`
+	Pub     pubCommand     `cmd:"" help:"Publish an argument, or each line of standard input."`
+	Sub     subCommand     `cmd:"" help:"Print the events of channels."`
 	Token   tokenCommand   `cmd:"" help:"Print a JWT, signed with the gateway's secret."`
 	Doctor  doctorCommand  `cmd:"" help:"Check each source's set-up, and print how to mend it."`
 	Detach  detachCommand  `cmd:"" help:"Drop the replication slot and the publication that the gateway made."`

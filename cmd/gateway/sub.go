@@ -1,0 +1,172 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ratatosk-gateway/ratatosk/client"
+	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+type subCommand struct {
+	remote   `embed:""`
+	Channels []string `arg:"" name:"channel" sep:"none" help:"Channels or patterns."`
+
+	Since       string   `placeholder:"CURSOR" help:"Start after this cursor, or at \"oldest\"."`
+	Filter      string   `placeholder:"JSON" help:"Only events that match, such as '{\"owner\":42}'."`
+	Transformer string   `placeholder:"NAME" help:"Decode payloads with this transformer, such as json."`
+	Limit       int      `placeholder:"N" help:"End after this many events in all."`
+	Snapshot    bool     `help:"Start with a table's present rows."`
+	Ops         []string `placeholder:"OP" help:"Only these changes of a table: insert, update, delete, truncate."`
+	Columns     []string `placeholder:"COLUMN" help:"Only these columns of a table, and its key."`
+	Ignore      []string `placeholder:"COLUMN" help:"Drop updates that touch only these columns."`
+	Output      string   `short:"o" enum:"auto,text,json,data" default:"auto" help:"text, json (each frame), data (each event's data), or auto: text on a terminal, and else json."`
+}
+
+// errEnough ends all subscriptions at the limit.
+var errEnough = errors.New("the limit is reached")
+
+func (c *subCommand) Run(p *process) error {
+	s, err := c.open(p)
+	if err != nil {
+		return err
+	}
+	defer s.close()
+	subs, err := c.subscribe(s)
+	if err == nil {
+		out := newPrinter(p.stdout, c.Output, c.Limit, s.warn)
+		group, ctx := errgroup.WithContext(s.ctx)
+		for _, sub := range subs {
+			group.Go(func() error {
+				for {
+					e, err := sub.Next(ctx)
+					if err == nil {
+						err = out.print(e)
+					}
+					if err != nil {
+						return err
+					}
+				}
+			})
+		}
+		err = group.Wait()
+	}
+	if errors.Is(err, errEnough) || p.ctx.Err() != nil {
+		return nil
+	}
+	return s.explain(err)
+}
+
+// subscribe starts all subscriptions before any is read, so that the first line of output shows that all stand.
+func (c *subCommand) subscribe(s *session) ([]pubsub.Subscription, error) {
+	ctx, cancel := s.patience()
+	defer cancel()
+	options := pubsub.Options{
+		Since: c.Since, Filter: []byte(c.Filter), Transformer: c.Transformer, Limit: c.Limit,
+		Snapshot: c.Snapshot, Ops: c.Ops, Columns: c.Columns, Ignore: c.Ignore,
+	}
+	var subs []pubsub.Subscription
+	for i, channel := range c.Channels {
+		if slices.Contains(c.Channels[:i], channel) {
+			continue
+		}
+		sub, err := s.client.Subscribe(ctx, channel, options)
+		if err != nil {
+			return nil, err
+		}
+		s.reached.Store(true)
+		subs = append(subs, sub)
+	}
+	return subs, nil
+}
+
+// A printer writes the events of all subscriptions, a line for each.
+type printer struct {
+	out      io.Writer
+	terminal bool
+	format   string
+	warn     func(string, ...any)
+
+	mu           sync.Mutex
+	limit, count int
+}
+
+func newPrinter(out io.Writer, format string, limit int, warn func(string, ...any)) *printer {
+	p := &printer{out: out, format: format, limit: limit, warn: warn}
+	if file, ok := out.(*os.File); ok {
+		info, err := file.Stat()
+		p.terminal = err == nil && info.Mode()&os.ModeCharDevice != 0
+	}
+	if format == "auto" {
+		p.format = map[bool]string{true: "text", false: "json"}[p.terminal]
+	}
+	return p
+}
+
+// print returns an error when there is nothing more to wait for.
+func (p *printer) print(e pubsub.Event) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.limit > 0 && p.count == p.limit {
+		return errEnough
+	}
+	if err := p.write(e); err != nil {
+		return err
+	}
+	switch {
+	case e.Type == pubsub.Delivered:
+		if p.count++; p.count == p.limit {
+			return errEnough
+		}
+	case e.Type == pubsub.Disconnected && e.Reason != "upstream" && e.Reason != client.ConnectionLost:
+		return fmt.Errorf("the subscription to %s has ended: %s", e.Channel, e.Reason)
+	}
+	return nil
+}
+
+func (p *printer) write(e pubsub.Event) (err error) {
+	line := []byte(e.Data)
+	switch {
+	case p.format == "text":
+		line = []byte(cmp.Or(e.Topic, e.Channel) + "  " + describe(e))
+	case p.format == "json":
+		if line, err = jsonx.Marshal(e); err != nil {
+			return err
+		}
+	case e.Type == pubsub.Gap:
+		p.warn("%s %s", e.Channel, describe(e))
+		return nil
+	case e.Type != pubsub.Delivered:
+		return nil
+	}
+	if p.terminal || p.format == "text" {
+		line = []byte(printable(string(line)))
+	}
+	_, err = p.out.Write(append(line, '\n'))
+	return err
+}
+
+// describe shows data as JSON, which never starts with a parenthesis, so no message can pass for a status.
+func describe(e pubsub.Event) string {
+	switch {
+	case e.Type == pubsub.Connected:
+		return "(connected)"
+	case e.Type == pubsub.Synced:
+		return "(the snapshot is complete)"
+	case e.Type == pubsub.Gap:
+		return "(events may be missing here: " + e.Reason + ")"
+	case e.Type == pubsub.Disconnected:
+		return "(disconnected: " + e.Reason + ")"
+	case e.Encoding != "":
+		return string(e.Data) + " (" + e.Encoding + ")"
+	}
+	return string(e.Data)
+}

@@ -1,0 +1,158 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// startSub runs gateway sub, and returns a function that reads its next frame.
+func startSub(t *testing.T, g *harness.Gateway, args ...string) (*exec.Cmd, func() pubsub.Event) {
+	t.Helper()
+	cmd := harness.Command(t, nil, append([]string{"sub", "--url", g.URL}, args...)...)
+	stdout, err := cmd.StdoutPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	kill := func() { _ = cmd.Process.Kill() }
+	timer := time.AfterFunc(3*harness.Patience, kill)
+	t.Cleanup(func() {
+		timer.Stop()
+		kill()
+		_ = cmd.Wait()
+	})
+	lines := bufio.NewScanner(stdout)
+	return cmd, func() (e pubsub.Event) {
+		t.Helper()
+		if !lines.Scan() || json.Unmarshal(lines.Bytes(), &e) != nil {
+			t.Fatalf("sub printed %q (%v)", lines.Text(), lines.Err())
+		}
+		return e
+	}
+}
+
+func TestPubToSubKeepsEveryLineInOrderAcrossAKill(t *testing.T) {
+	const lines = 6000
+	g := harness.Start(t)
+	sub, next := startSub(t, g, "n", "--limit", strconv.Itoa(lines))
+	next()
+	cmd := harness.Command(t, nil, "pub", "n", "--url", g.URL, "--timeout", "3m")
+	stdin, err := cmd.StdinPipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	pub := testserver.Start(t, cmd)
+	write := func(from, to int) {
+		var text []byte
+		for i := from; i < to; i++ {
+			text = fmt.Appendln(text, i)
+		}
+		if _, err := stdin.Write(text); err != nil {
+			t.Fatal(err)
+		}
+	}
+	read := func(from, to int) {
+		for i := from; i < to; {
+			switch e := next(); {
+			case e.Type == pubsub.Delivered && string(e.Data) == strconv.Itoa(i):
+				i++
+			case e.Type == pubsub.Delivered || e.Type == pubsub.Gap:
+				t.Fatalf("got %s %s, want line %d", e.Type, e.Data, i)
+			}
+		}
+	}
+	write(0, 1) // A line goes out without waiting for the next.
+	read(0, 1)
+	write(1, lines/2)
+	read(1, 2)
+	g.Kill()
+	write(lines/2, lines)
+	stdin.Close()
+	g.Start()
+	read(2, lines)
+	if status, err := pub.ExitCode(), sub.Wait(); status != 0 || err != nil {
+		t.Fatalf("pub ended with %d, and sub with %v", status, err)
+	}
+}
+
+func TestSubEndsWellOnASignalAndBadlyWhenItsChannelGoes(t *testing.T) {
+	g := harness.Start(t)
+	g.Put(harness.Path("a"), harness.Object{})
+	interrupted, next := startSub(t, g, "a")
+	next()
+	if err := interrupted.Process.Signal(os.Interrupt); err != nil || interrupted.Wait() != nil {
+		t.Errorf("after an interrupt: %v (%v)", interrupted.ProcessState, err)
+	}
+	orphan, next := startSub(t, g, "a", "b")
+	next()
+	next()
+	g.Do(http.StatusNoContent, harness.Request{Method: http.MethodDelete, Path: harness.Path("a")})
+	if e := next(); e.Reason != "deleted" || orphan.Wait() == nil {
+		t.Errorf("got %+v, and %v", e, orphan.ProcessState)
+	}
+}
+
+func TestSubFormats(t *testing.T) {
+	g := harness.Start(t)
+	g.Publish("room:1", `{"n":1}`)
+	g.Publish("room:\x1b[2J", "{\"n\":2,\"s\":\"\\u001b<\u009b\u202e\"}")
+	g.Publish("a,b", `{"n":3}`)
+	const foreign = "aaaaaaaa-0000000000000000"
+	for _, test := range []struct {
+		args           []string
+		stdout, stderr string
+	}{
+		{
+			args:   []string{"room:*", "--since", "oldest", "--filter", `{"n":2}`, "--limit", "1", "-o", "text"},
+			stdout: "room:*  (connected)\n" + `room:\x1b[2J  {"n":2,"s":"\u001b<\u009b\u202e"}` + "\n",
+		},
+		{args: []string{"a,b", "quiet", "a,b", "--since", "oldest", "--limit", "1", "-o", "data"}, stdout: `{"n":3}` + "\n"},
+		{
+			args:   []string{"room:1", "--since", foreign, "--limit", "1", "-o", "data"},
+			stdout: `{"n":1}` + "\n", stderr: "gateway: room:1 (events may be missing here: expired)\n",
+		},
+	} {
+		if stdout, stderr, status := callGateway(t, g, nil, "", append([]string{"sub"}, test.args...)...); status != 0 || stdout != test.stdout || stderr != test.stderr {
+			t.Errorf("%q: status %d\n%q\n%q", test.args, status, stdout, stderr)
+		}
+	}
+}
+
+func TestSubTakesATablesOptions(t *testing.T) {
+	pg := testserver.StartPostgres(t)
+	pg.Exec(t, "CREATE TABLE todos (id int PRIMARY KEY, title text, secret text); INSERT INTO todos VALUES (1, 'a', 'b')")
+	g := harness.Start(t, harness.Args("--postgres", pg.URL(), "--tables", "todos"))
+	_, next := startSub(t, g, "cdc:todos", "--snapshot", "--columns", "id,title")
+	e := next()
+	for e.Type != pubsub.Delivered {
+		e = next()
+	}
+	if row := string(e.Data); !strings.Contains(row, `"record":{"id":1,"title":"a"}`) || next().Type != pubsub.Synced {
+		t.Fatalf("got %s", row)
+	}
+}
+
+func TestSubKeepsEscapeCodesFromATerminalInEveryFormat(t *testing.T) {
+	for _, format := range []string{"text", "json", "data"} {
+		var out strings.Builder
+		p := &printer{out: &out, terminal: true, format: format}
+		err := p.print(pubsub.Event{Type: pubsub.Delivered, Channel: "a\x1b\u009b", Data: []byte("\"b\u009b\u202e\x7f\"")})
+		if err != nil || strings.ContainsAny(out.String(), "\x1b\u009b\u202e\x7f") || !strings.Contains(out.String(), `b\u009b`) {
+			t.Errorf("%s: %q (%v)", format, out.String(), err)
+		}
+	}
+}
