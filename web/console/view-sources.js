@@ -1,0 +1,62 @@
+import { call, poll } from "./api.js";
+import { h, patch } from "./dom.js";
+import { WITH_POSTGRES } from "./examples.js";
+import { bytes } from "./format.js";
+import { grid } from "./grid.js";
+import { badge, card, empty, heading, notice } from "./widgets.js";
+
+/** @typedef {{level: "ok" | "warning" | "failure", message: string, fix?: string}} Finding */
+/** @typedef {{adapter: string, namespace: string, state: "connected" | "connecting" | "standby", error: string, lag_bytes: number, findings?: Finding[]}} Source */
+
+const TONES = { connected: "good", connecting: "warn", standby: "quiet", ok: "good", warning: "warn", failure: "bad" };
+
+/** @param {Source} source */
+const nameOf = ({ adapter, namespace }) => (namespace === "default" ? adapter : `${adapter}.${namespace}`);
+
+/** @param {Source} source */
+function adviceCard(source) {
+  const items = (source.findings ?? []).map(({ level, message, fix }) =>
+    h("li", {}, badge(level, TONES[level]), h("span", {}, message), fix && h("pre", { class: "block" }, fix)),
+  );
+  return card(`Checks of ${nameOf(source)}`, [], h("ul", { class: "feed findings" }, ...items));
+}
+
+/** @param {import("./app.js").Context} context */
+export function sourcesView({ signal }) {
+  const [trouble, checking, advice] = [notice(), notice(), h("div", { class: "stack" })];
+  const list = grid("Sources", nameOf, [
+    { title: "Source", cell: (source) => h("strong", { class: "name" }, nameOf(source)) },
+    { title: "State", cell: (source) => badge(source.state, `dot ${TONES[source.state]}`) },
+    { title: "Lag", kind: "number", cell: (source) => (source.adapter === "cdc" ? bytes(source.lag_bytes) : "–") },
+    { title: "Last error", cell: (source) => source.error || "–" },
+  ]);
+  const whenEmpty = empty(
+    "No sources",
+    "Local channels need none. To stream a database or a broker, start the gateway with its address:",
+    WITH_POSTGRES,
+  );
+  const refresh = async () => list.show((await call("v1/sources", { signal })).sources, whenEmpty);
+  poll(signal, 2000, () => trouble.attempt(refresh));
+
+  let busy = false;
+  const check = async () => {
+    if (busy) return;
+    busy = true;
+    checking.say("Running the doctor's checks…", "quiet");
+    await checking.attempt(async () => {
+      /** @type {{sources: Source[]}} */
+      const { sources } = await call("v1/sources?check=true", { signal });
+      patch(advice, ...sources.filter((source) => source.findings?.length).map(adviceCard));
+    });
+    busy = false;
+  };
+  check();
+
+  return [
+    heading("Sources", "The databases and brokers that the gateway reads, and the doctor's advice on each."),
+    trouble.element,
+    card("State", [h("button", { type: "button", click: check }, "Check again")], list.element),
+    checking.element,
+    advice,
+  ];
+}

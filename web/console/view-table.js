@@ -1,0 +1,132 @@
+import { eachFrame, h, patch } from "./dom.js";
+import { WITH_POSTGRES } from "./examples.js";
+import { feed, line } from "./feed.js";
+import { clock, count, json, plural } from "./format.js";
+import { grid } from "./grid.js";
+import { address, badge, card, empty, field, form, heading, input, notice, readFilter, stateBadge } from "./widgets.js";
+
+/** @import { Child } from "./dom.js" */
+/** @typedef {{key: string, row: Record<string, unknown>}} Entry */
+
+const PAGE = 100;
+/** @type {Record<string, string>} */
+const TONES = { insert: "good", update: "info", delete: "bad", truncate: "bad" };
+
+/** @param {unknown} value */
+function valueCell(value) {
+  if (value === undefined) return h("span", { class: "faint" }, "not sent");
+  return typeof value === "string" ? h("bdi", {}, value.slice(0, 200)) : json(value, { most: 200 });
+}
+
+/**
+ * @param {any} change
+ * @returns {Child[]}
+ */
+function changeEntry({ op, key, changes, committed_at }) {
+  const edits = Object.entries(changes ?? {}).map(([column, edit]) => {
+    const [from, to] = [edit.old, edit.new].map((value) => json(value ?? null, { most: 60 }));
+    return h("div", { class: "name" }, h("span", { class: "faint" }, `${column} `), from, " → ", to);
+  });
+  const what = key && h("span", { class: "name" }, json(key, { most: 80 }));
+  return [line(clock(new Date(committed_at)), badge(op, TONES[op]), what), ...edits.slice(0, 5)];
+}
+
+/** @param {import("./app.js").Context} context */
+export function tableView({ signal, params, gateway, rates, onRates }) {
+  const name = input({ value: params.get("name") ?? "", placeholder: "todos", list: "tables", required: true });
+  const filter = input({ value: params.get("filter") ?? "", placeholder: '{"owner":42}' });
+  const tables = h("datalist", { id: "tables" });
+  onRates(() => {
+    const found = rates.channels.filter((info) => /^cdc[.:].*[^*]$/.test(info.channel));
+    patch(tables, ...found.map((info) => h("option", { value: info.channel })));
+  });
+
+  const [state, tally, trouble] = [h("span"), h("span", { class: "faint" }), notice()];
+  /** @type {import("./grid.js").Column<Entry>[]} */
+  const columns = [];
+  const rows = grid("Rows", (entry) => entry.key, columns);
+  rows.element.classList.add("rows");
+  const changes = feed(12, empty("No changes yet", "Write to the table, and they appear here."));
+  const previous = h("button", { type: "button", hidden: true, click: () => turn(-1) }, "Previous");
+  const next = h("button", { type: "button", hidden: true, click: () => turn(1) }, "Next");
+
+  /** @type {import("../client.js").Table | undefined} */
+  let table;
+  let stop = () => {};
+  let page = 0;
+  let flash = false;
+  signal.addEventListener("abort", () => stop());
+
+  const draw = eachFrame(() => {
+    if (!table) return;
+    const now = table.getSnapshot();
+    const total = now.rows.length;
+    page = Math.max(0, Math.min(page, Math.ceil(total / PAGE) - 1));
+    const first = page * PAGE;
+    const shown = now.rows.slice(first, first + PAGE).map((row, i) => ({ row, key: now.keys[first + i] }));
+    columns.length = 0;
+    for (const title of new Set(shown.flatMap((entry) => Object.keys(entry.row)))) {
+      columns.push({ title, cell: ({ row }) => valueCell(Object.hasOwn(row, title) ? row[title] : undefined) });
+    }
+    const whenEmpty = {
+      live: empty("No rows", "Insert one, or loosen the filter."),
+      connecting: empty("Loading", "The rows appear once they have all arrived."),
+      closed: empty("Nothing to show", "The gateway streams the tables that it is started with.", WITH_POSTGRES),
+    };
+    rows.show(shown, whenEmpty[now.state], flash);
+    flash = now.state === "live";
+    state.replaceChildren(stateBadge(now.state));
+    trouble.say(now.error?.message);
+    const span = total > PAGE ? `${count(first + 1)}–${count(first + shown.length)} of ` : "";
+    tally.textContent = span + plural(total, "row");
+    previous.hidden = next.hidden = total <= PAGE;
+    previous.disabled = page === 0;
+    next.disabled = first + PAGE >= total;
+  });
+
+  /** @param {number} step */
+  function turn(step) {
+    page += step;
+    flash = false;
+    draw();
+  }
+
+  function start() {
+    const options = { filter: readFilter(filter.value) };
+    const channel = /^cdc[.:]/.test(name.value) && name.value.includes(":") ? name.value : `cdc:${name.value}`;
+    history.replaceState(null, "", address("table", { name: name.value, filter: filter.value }));
+    stop();
+    changes.clear();
+    [page, flash] = [0, false];
+    const onGap = () => changes.add(() => [line(badge("gap", "warn"), "The rows were loaded again.")]);
+    const log = gateway.subscribe(channel, ({ data }) => changes.add(() => changeEntry(data)), { ...options, onGap });
+    const current = gateway.table(channel, options);
+    const unwatch = current.subscribe(draw);
+    table = current;
+    stop = () => {
+      for (const end of [unwatch, current.close, log.close]) end();
+    };
+  }
+  rows.show(
+    [],
+    empty(
+      "Name a table",
+      "Its rows are kept equal to the database's as they change. Start the gateway with the tables to stream:",
+      WITH_POSTGRES,
+    ),
+  );
+  if (name.value) trouble.attempt(start);
+
+  const watch = h("button", { class: "primary" }, "Watch");
+  return [
+    heading("Live table", "A Postgres table's rows, as they change."),
+    form(() => trouble.attempt(start), "card", field("Table", name), field("Filter", filter), watch, tables),
+    trouble.element,
+    h(
+      "div",
+      { class: "split" },
+      card("Rows", [tally, previous, next, state], rows.element),
+      card("Latest changes", [], changes.element),
+    ),
+  ];
+}
