@@ -217,7 +217,8 @@ func TestACommitThatIsNotYetVisibleArrivesOnce(t *testing.T) {
 func TestDoctorAndDetach(t *testing.T) {
 	t.Parallel()
 	pg := testserver.StartPostgres(t)
-	pg.Exec(t, todos+`CREATE TABLE keyless (n int); CREATE ROLE reader LOGIN PASSWORD 'hunter2'; CREATE DATABASE second`)
+	pg.Exec(t, todos+`CREATE TABLE keyless (n int); CREATE ROLE reader LOGIN PASSWORD 'hunter2'`)
+	pg.Exec(t, `CREATE DATABASE second`)
 	reader := must(url.Parse(pg.URL()))
 	reader.User = url.UserPassword("reader", "hunter2")
 	status, output := command(t, nil, "doctor", "--postgres", reader.String(), "--tables", "todos,keyless")
