@@ -38,7 +38,7 @@ tags:
 paths:
   /v1/channels/{channel}/messages:
     parameters:
-      - $ref: "#/components/parameters/Channel"
+      - $ref: "#/components/parameters/ChannelInPath"
     post:
       operationId: publish
       tags: [Messages]
@@ -82,7 +82,7 @@ paths:
           in: query
           description: The most events to return. A page also ends at 1,000 events or 8 MiB.
           schema: { type: integer, minimum: 1, default: 100 }
-        - $ref: "#/components/parameters/Filter"
+        - $ref: "#/components/parameters/FilterText"
         - $ref: "#/components/parameters/Transformer"
         - $ref: "#/components/parameters/Ops"
         - $ref: "#/components/parameters/Columns"
@@ -137,7 +137,7 @@ paths:
 
   /v1/channels/{channel}/requests:
     parameters:
-      - $ref: "#/components/parameters/Channel"
+      - $ref: "#/components/parameters/ChannelInPath"
     post:
       operationId: request
       tags: [Messages]
@@ -175,7 +175,7 @@ paths:
 
   /v1/channels/{channel}/presence:
     parameters:
-      - $ref: "#/components/parameters/Channel"
+      - $ref: "#/components/parameters/ChannelInPath"
     get:
       operationId: getPresence
       tags: [Messages]
@@ -212,7 +212,7 @@ paths:
           description: A channel or pattern. May be repeated.
           schema: { type: array, items: { type: string } }
         - $ref: "#/components/parameters/Since"
-        - $ref: "#/components/parameters/Filter"
+        - $ref: "#/components/parameters/FilterText"
         - $ref: "#/components/parameters/Transformer"
         - $ref: "#/components/parameters/EventLimit"
         - $ref: "#/components/parameters/Ops"
@@ -251,7 +251,7 @@ paths:
           description: A name for the one subscription, which its frames echo.
           schema: { type: string }
         - $ref: "#/components/parameters/Since"
-        - $ref: "#/components/parameters/Filter"
+        - $ref: "#/components/parameters/FilterText"
         - $ref: "#/components/parameters/Transformer"
         - $ref: "#/components/parameters/EventLimit"
         - $ref: "#/components/parameters/Ops"
@@ -339,14 +339,14 @@ paths:
 
   /v1/channels/{channel}:
     parameters:
-      - $ref: "#/components/parameters/Channel"
+      - $ref: "#/components/parameters/ChannelInPath"
     get:
       operationId: getChannel
       tags: [Channels]
       summary: Inspect a channel
       description: Its own definition, if it has one, and its counts over all nodes.
       responses:
-        "200": { $ref: "#/components/responses/Channel" }
+        "200": { $ref: "#/components/responses/OneChannel" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -366,7 +366,7 @@ paths:
               schema: { type: object, required: [id] }
               forward: ["redis:orders"]
       responses:
-        "200": { $ref: "#/components/responses/Channel" }
+        "200": { $ref: "#/components/responses/OneChannel" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -388,7 +388,7 @@ paths:
 
   /v1/channels/{channel}/groups:
     parameters:
-      - $ref: "#/components/parameters/Channel"
+      - $ref: "#/components/parameters/ChannelInPath"
     get:
       operationId: listGroups
       tags: [Groups]
@@ -408,15 +408,15 @@ paths:
 
   /v1/channels/{channel}/groups/{group}:
     parameters:
-      - $ref: "#/components/parameters/Channel"
-      - $ref: "#/components/parameters/Group"
+      - $ref: "#/components/parameters/ChannelInPath"
+      - $ref: "#/components/parameters/GroupInPath"
     get:
       operationId: getGroup
       tags: [Groups]
       summary: Inspect a group
       description: Its settings, without the webhook's secret, and its counts.
       responses:
-        "200": { $ref: "#/components/responses/Group" }
+        "200": { $ref: "#/components/responses/OneGroup" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -433,7 +433,7 @@ paths:
             schema: { $ref: "#/components/schemas/GroupSettings" }
             example: { strategy: balanced, ack_timeout: 1m, max_attempts: 3 }
       responses:
-        "200": { $ref: "#/components/responses/Group" }
+        "200": { $ref: "#/components/responses/OneGroup" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -456,8 +456,8 @@ paths:
 
   /v1/channels/{channel}/groups/{group}/redrive:
     parameters:
-      - $ref: "#/components/parameters/Channel"
-      - $ref: "#/components/parameters/Group"
+      - $ref: "#/components/parameters/ChannelInPath"
+      - $ref: "#/components/parameters/GroupInPath"
     post:
       operationId: redriveGroup
       tags: [Groups]
@@ -707,14 +707,14 @@ components:
       description: An API key, which may do everything, or a JWT, which may do what it grants.
 
   parameters:
-    Channel:
+    ChannelInPath:
       name: channel
       in: path
       required: true
       description: A channel, percent-encoded.
       schema: { type: string }
       example: news
-    Group:
+    GroupInPath:
       name: group
       in: path
       required: true
@@ -726,7 +726,7 @@ components:
       in: query
       description: A cursor to go on after, or `oldest`.
       schema: { type: string }
-    Filter:
+    FilterText:
       name: filter
       in: query
       description: A `Filter`, as JSON text.
@@ -792,13 +792,13 @@ components:
           schema: { type: string, format: binary }
 
   responses:
-    Channel:
+    OneChannel:
       description: The channel.
       content:
         application/json:
           schema: { $ref: "#/components/schemas/Channel" }
           example: { channel: orders, defined: true, subscribers: 2, groups: 1, events: 17, description: Orders as they are placed }
-    Group:
+    OneGroup:
       description: The group.
       content:
         application/json:
@@ -863,6 +863,7 @@ components:
   schemas:
     Data:
       description: Any JSON value.
+      x-go-type-skip-optional-pointer: true
       nullable: true
     Cursor:
       type: string
@@ -911,8 +912,8 @@ components:
       type: object
       required: [name]
       properties:
-        adapter: { type: string, default: local }
-        namespace: { type: string, default: default }
+        adapter: { type: string, description: "`local` by default." }
+        namespace: { type: string, description: "`default` by default." }
         name:
           description: 'A string; for RabbitMQ also `["exchange","routing key"]`; for ICON also `{"source","data","from_height"}`.'
         transformer: { type: string }

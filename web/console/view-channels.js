@@ -9,7 +9,7 @@ import { address, badge, card, channelLink, empty, heading, input } from "./widg
 /** @import { ChannelInfo } from "./rates.js" */
 
 /** @type {Record<string, string>} */
-const TONES = { cdc: "info", postgres: "info", redis: "bad", rabbitmq: "warn", icon: "violet", system: "quiet" };
+const TONES = { cdc: "info", postgres: "info", redis: "good", rabbitmq: "warn", icon: "violet", system: "quiet" };
 const MOST_ROWS = 100;
 
 /** @param {ChannelInfo} info */

@@ -1,0 +1,96 @@
+package browser
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+)
+
+// startExample builds and starts an example's backend, and returns its address.
+func startExample(t *testing.T, name string, g *harness.Gateway) string {
+	t.Helper()
+	binary, listen := filepath.Join(t.TempDir(), name), fmt.Sprintf("127.0.0.1:%d", testserver.FreePort(t))
+	run(t, harness.Root(), "go", "build", "-race", "-o", binary, "./examples/"+name)
+	cmd := exec.Command(binary, "-listen", listen, "-gateway", g.URL)
+	cmd.Env = append(os.Environ(), append(g.Env, "GORACE=halt_on_error=1")...)
+	testserver.Start(t, cmd)
+	testserver.Eventually(t, func() error {
+		resp, err := http.Get("http://" + listen)
+		if err != nil {
+			return err
+		}
+		return resp.Body.Close()
+	})
+	return "http://" + listen
+}
+
+func TestTodosExample(t *testing.T) {
+	pg := testserver.StartPostgres(t)
+	g := harness.New(t, harness.Env("GATEWAY_JWT_SECRET="+harness.JWTSecret, "GATEWAY_POSTGRES="+pg.URL()), harness.Args("--tables", "todos"))
+	app := startExample(t, "todos", g)
+	g.Start()
+	runScript(t, "todos.js", g, gatewayActions(t, g, pg), "APP_URL="+app)
+}
+
+func TestChatExample(t *testing.T) {
+	g := harness.Start(t, harness.Env("GATEWAY_JWT_SECRET="+harness.JWTSecret))
+	runScript(t, "chat.js", g, gatewayActions(t, g, nil), "APP_URL="+startExample(t, "chat", g))
+}
+
+func TestLiveTable(t *testing.T) {
+	pg := testserver.StartPostgres(t)
+	pg.Exec(t, `
+		CREATE TABLE items (id bigint PRIMARY KEY, owner int NOT NULL, n bigint NOT NULL DEFAULT 0);
+		ALTER TABLE items REPLICA IDENTITY FULL;
+		CREATE TABLE notes (shelf int, id int, body text, n int, PRIMARY KEY (id, shelf));
+		ALTER TABLE notes ALTER body SET STORAGE EXTERNAL`)
+	g := harness.Start(t, harness.Keyed, harness.Args("--postgres", pg.URL(), "--tables", "items,notes"))
+	do := gatewayActions(t, g, pg)
+	do["erase"] = func(string) any {
+		if err := os.RemoveAll(g.Data); err != nil {
+			t.Fatal(err)
+		}
+		return nil
+	}
+	do["restart-postgres"] = func(string) any { pg.Restart(t); return nil }
+	runScript(t, "table.js", g, do)
+}
+
+// startShop starts a gateway with a table, a broker that works, and one that is down.
+func startShop(t *testing.T) (*harness.Gateway, actions) {
+	t.Helper()
+	pg, redis, down := testserver.StartPostgres(t), testserver.StartRedis(t), testserver.StartRedis(t)
+	down.Kill()
+	pg.Exec(t, `
+		CREATE TABLE orders (id bigint PRIMARY KEY, item text, quantity int, total numeric, state text);
+		ALTER TABLE orders REPLICA IDENTITY FULL`)
+	g := harness.Start(t, harness.Keyed, harness.Config(
+		"postgres: {default: {url: %q, tables: [orders]}}\nredis: {default: {url: %q}, cache: {url: %q}}", pg.URL(), redis.URL(), down.URL()))
+	return g, gatewayActions(t, g, pg)
+}
+
+func TestConsole(t *testing.T) {
+	g, do := startShop(t)
+	runScript(t, "console.js", g, do)
+}
+
+// Run it with SCREENSHOTS=DIR to keep a picture of each view.
+func TestConsoleLayout(t *testing.T) {
+	g, do := startShop(t)
+	runScript(t, "layout.js", g, do, "SCREENSHOTS="+os.Getenv("SCREENSHOTS"))
+}
+
+func TestOpenGatewayPages(t *testing.T) {
+	g := harness.Start(t)
+	runScript(t, "pages.js", g, gatewayActions(t, g, nil))
+}
+
+func TestGraphQLClient(t *testing.T) {
+	runScript(t, "graphql.js", harness.Start(t, harness.Keyed), nil)
+}

@@ -1,0 +1,162 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { API_KEY, channelPath, client, range, reaches, tokenFor, until } from "../../web/test/support.js";
+import { api, button, control, HTML, openConsole, openPage, publish, region, shows, sql, url } from "./support.js";
+
+const CHANNEL = `room:${HTML}?#%`;
+
+test("it asks for the key, says why one is wrong, keeps it over a reload, and forgets it", async (t) => {
+  const page = await openPage(t, url);
+  for (const [key, reason] of [
+    ["wrong", /key|token/i],
+    [tokenFor("1"), /API key/],
+    ["clé", /ASCII/],
+  ]) {
+    await page.getByLabel("API key").fill(key);
+    await button(page, "Open the console").click();
+    await page.locator(".notice").getByText(reason).waitFor();
+  }
+  await page.getByLabel("API key").fill(API_KEY);
+  await button(page, "Open the console").click();
+  await shows(page.locator("h1"), ["Channels"]);
+  await page.reload();
+  await shows(page.locator("h1"), ["Channels"]);
+  await button(page, "Forget the key").click();
+  await page.reload();
+  await shows(page.locator("h1"), ["Sign in"]);
+});
+
+test("channels shows counts and draws rates, and a name leads to its tap", async (t) => {
+  await api("PUT", channelPath(CHANNEL), { description: HTML });
+  const page = await openConsole(t, "channels");
+  const row = page.getByRole("row").filter({ hasText: CHANNEL });
+  await row.waitFor();
+  for (const n of range(7)) await publish(CHANNEL, n);
+  await shows(row.locator("td").nth(3), ["7"]);
+  await until(async () => /,(?!100\.0)/.test(await row.locator("polyline").getAttribute("points")));
+
+  await page.getByLabel("Find a channel").fill("no such name");
+  await page.getByText("No channel matches").waitFor();
+  await page.getByLabel("Find a channel").fill("MARQUEE");
+  await row.getByRole("link").click();
+  await shows(page.locator("h1"), ["Tap"]);
+  assert.equal(await page.getByLabel("Channel", { exact: true }).inputValue(), CHANNEL);
+});
+
+test("the tap publishes, filters, and loses nothing while paused", async (t) => {
+  const page = await openConsole(t, `tap?${new URLSearchParams({ channel: CHANNEL })}`);
+  const events = region(page, "Events");
+  const lines = events.locator("summary");
+  await events.getByText("live", { exact: true }).waitFor();
+  for (const [i, text] of [HTML, '{"id":9007199254740993}'].entries()) {
+    await page.getByLabel("Message, as JSON").fill(text);
+    await button(page, "Publish").click();
+    await until(async () => (await lines.count()) === i + 1);
+  }
+  await shows(lines, ['{"id":9007199254740993}', JSON.stringify(HTML)]);
+  await lines.last().click();
+  await events.locator("pre").getByText('"cursor"').waitFor();
+
+  await page.getByLabel("Filter").fill("{n:");
+  await button(page, "Listen").click();
+  await page.getByText("The filter is not JSON").waitFor();
+  await page.getByLabel("Filter").fill('{"n":{"$gt":1}}');
+  await button(page, "Listen").click();
+  await events.getByText("live", { exact: true }).waitFor();
+  for (const n of [1, 2]) await publish(CHANNEL, { n });
+  await shows(lines, ['{"n":2}']);
+
+  await button(page, "Pause").click();
+  await until(async () => (await api("GET", channelPath(CHANNEL))).subscribers === 0);
+  await publish(CHANNEL, { n: 3 });
+  await button(page, "Resume").click();
+  await shows(lines, ['{"n":3}', '{"n":2}']);
+
+  await api("POST", "/v1/messages", { messages: range(500, 4).map((n) => ({ channel: CHANNEL, data: { n } })) });
+  await shows(
+    lines,
+    range(200).map((n) => `{"n":${503 - n}}`),
+  );
+
+  await page.getByLabel("Channel", { exact: true }).fill("pg:jobs");
+  await button(page, "Listen").click();
+  await page.locator(".notice").getByText("postgres:jobs").waitFor();
+});
+
+test("the live table follows SQL, marks what changed, and pages", async (t) => {
+  await sql(`INSERT INTO orders VALUES (9007199254740993, '${HTML}', 1, 2.5, 'new')`);
+  const page = await openConsole(t, "table");
+  await page.getByLabel("Table", { exact: true }).fill("missing");
+  await button(page, "Watch").click();
+  await page.locator(".notice").getByText("missing").waitFor();
+  await page.getByLabel("Table", { exact: true }).fill("orders");
+  await button(page, "Watch").click();
+  const rows = region(page, "Rows");
+  await shows(rows.locator("th"), ["id", "item", "quantity", "total", "state"]);
+  await shows(rows.locator("td"), ["9007199254740993", HTML, "1", "2.5", "new"]);
+  await rows.getByText("live", { exact: true }).waitFor();
+
+  await sql("UPDATE orders SET state = 'paid'");
+  await shows(rows.locator(".fresh"), ["paid"]);
+  await region(page, "Latest changes").getByText('state "new" → "paid"').waitFor();
+  await sql("INSERT INTO orders (id) SELECT generate_series(1, 100)");
+  await rows.getByText("1–100 of 101 rows").waitFor();
+  await button(page, "Next").click();
+  await shows(rows.locator("td:first-child"), ["100"]);
+  await sql("TRUNCATE orders");
+  await rows.getByText("No rows").waitFor();
+});
+
+test("sources shows state, lag and the doctor's advice", async (t) => {
+  const page = await openConsole(t, "sources");
+  const row = (name) => page.getByRole("row").filter({ has: page.getByText(name, { exact: true }) });
+  await until(async () => assert.match(await row("cdc").textContent(), /connected[\d.,]+ \w*B/));
+  await until(async () => assert.match(await row("redis.cache").textContent(), /connecting.*refused/));
+  const { sources } = await api("GET", "/v1/sources?check=true");
+  const [finding] = sources.find((source) => source.namespace === "cache").findings;
+  await shows(region(page, "Checks of redis.cache").locator("pre"), [finding.fix]);
+});
+
+test("connections lists clients, keeps the focus while it refreshes, and disconnects one", async (t) => {
+  const [visitor, bystander] = [HTML, "2"].map((sub) => client(t, url, { token: tokenFor(sub) }));
+  await visitor.subscribe(CHANNEL, () => {}).ready;
+  const page = await openConsole(t, "connections");
+  await page.getByRole("row").getByRole("link", { name: CHANNEL }).waitFor();
+  await button(page, `Disconnect ${HTML}`).focus();
+  await bystander.subscribe("later", () => {}).ready;
+  await page.getByRole("link", { name: "later" }).waitFor();
+  page.once("dialog", (dialog) => dialog.accept());
+  await page.keyboard.press("Enter");
+  await reaches(visitor.status, "closed");
+  assert.equal(bystander.status.getSnapshot().state, "live");
+  await page.getByLabel("Find by sub").fill("2");
+  await shows(page.locator("tbody strong"), ["2"]);
+});
+
+test("groups shows dead letters, and redrives them", async (t) => {
+  let mended = false;
+  const done = [];
+  const work = (job) => (mended ? done.push(job.data) && job.ack() : job.nack(HTML));
+  await client(t, url).consume(CHANNEL, "workers", work).ready;
+  await publish(CHANNEL, { html: HTML });
+  const page = await openConsole(t, "groups");
+  const letters = region(page, "Dead letters");
+  await shows(letters.locator("summary"), [JSON.stringify({ html: HTML })]);
+  await letters.getByText(HTML).first().waitFor();
+  mended = true;
+  await button(page, `Redrive workers on ${CHANNEL}`).click();
+  await page.getByText("Offered 1 dead letter to workers again.").waitFor();
+  await until(() => assert.deepEqual(done, [{ html: HTML }]));
+  await until(() => button(page, `Redrive workers on ${CHANNEL}`).isDisabled());
+});
+
+test("it says when the gateway is away, and carries on when it is back", async (t) => {
+  const page = await openConsole(t, "tap?channel=news");
+  await region(page, "Events").getByText("live", { exact: true }).waitFor();
+  await control("kill");
+  await page.getByText("The gateway does not answer").waitFor();
+  await control("start");
+  await publish("news", 1);
+  await shows(page.locator("summary"), ["1"]);
+  await page.getByText("The gateway does not answer").waitFor({ state: "detached" });
+});
