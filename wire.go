@@ -38,8 +38,7 @@ import (
 //go:embed openapi.yaml
 var openAPI []byte
 
-// wire makes and starts every part. What needs no store comes first, so that a
-// mistake in the configuration leaves no data directory behind.
+// wire makes and starts every part.
 func (g *Gateway) wire(ctx context.Context) error {
 	cfg := &g.cfg
 	l, err := cfg.Limits.complete()
@@ -158,7 +157,7 @@ func (g *Gateway) makeParts(s store, l limits.Limits, transformers *transform.Se
 	p.Requests, p.Presence = request.New(p.Node), presence.New(p.Node)
 	p.Views = &view.Maker{
 		Log: s.log.ID, Transformers: transformers, Undecodable: p.Reporter.Undecodable,
-		Limits: filter.Limits{Terms: l.FilterTerms, Values: l.FilterValues, Depth: l.JSONDepth},
+		Limits: filter.Limits{Terms: l.FilterTerms, Values: l.FilterValues, Depth: l.JSONDepth, Size: l.MessageSize},
 	}
 	p.Publisher = &publish.Publisher{Log: s.log, Progress: s.progress, Catalog: p.Catalog, Transformers: transformers, Reporter: p.Reporter, Limits: l}
 	p.Sources = source.NewSet(source.Deps{

@@ -68,17 +68,17 @@ func (a *Authority) addRules(rules []Rule) error {
 }
 
 // apply puts a token's claims in, and reports false if the rule grants it nothing.
-func (r template) apply(claims jsonx.Object, adapters []string) (grant, bool) {
+func (r template) apply(claims *filter.Doc, adapters []string) (grant, bool) {
 	g := r.Grant
 	var ok bool
 	g.Channel, ok = expand(r.Channel, func(name string) (string, bool) {
-		value := filter.Lookup(claims, name)
+		value := claims.Text(name)
 		text, _ := scalarText(value)
 		return value, text != "" && !strings.ContainsAny(text, "*"+special[r.adapter])
 	})
 	if ok && jsonx.Given(r.Filter) {
 		var text string
-		text, ok = expandFilter(string(r.Filter), "", func(name string) (string, bool) { return filter.Lookup(claims, name), true })
+		text, ok = expandFilter(string(r.Filter), "", func(name string) (string, bool) { return claims.Text(name), true })
 		g.Filter = []byte(text)
 	}
 	if !ok {

@@ -71,8 +71,9 @@ func (a *Authority) identifyToken(ctx context.Context, token string) (*Caller, e
 	if err := a.addGrants(caller, c.all.Get("grants")); err != nil {
 		return nil, err
 	}
+	all := filter.NewDoc(c.all)
 	for _, rule := range a.rules {
-		if g, ok := rule.apply(c.all, a.adapters); ok {
+		if g, ok := rule.apply(all, a.adapters); ok {
 			caller.grants = append(caller.grants, g)
 		}
 	}

@@ -3,7 +3,6 @@
 package filter
 
 import (
-	"cmp"
 	"iter"
 	"slices"
 	"strings"
@@ -20,6 +19,7 @@ type Filter struct {
 	Field  string   // a member's name, or a path with dots
 	Values []string // JSON text; only $in has other than one
 	keys   []string // of Values, sorted
+	bound  value    // of $gt and its like
 }
 
 // And returns the filter that holds when all of these do. Nil ones are passed over, and nil is "always".
@@ -35,7 +35,7 @@ func And(filters ...*Filter) *Filter {
 }
 
 // Match reports whether an object passes. If row is set, "NaN" and "Infinity" order as in Postgres.
-func (f *Filter) Match(object jsonx.Object, row bool) bool {
+func (f *Filter) Match(object *Doc, row bool) bool {
 	switch f.op {
 	case "$and":
 		return !slices.ContainsFunc(f.parts, func(p *Filter) bool { return !p.Match(object, row) })
@@ -44,16 +44,13 @@ func (f *Filter) Match(object jsonx.Object, row bool) bool {
 	case "$not":
 		return !f.parts[0].Match(object, row)
 	}
-	value := Lookup(object, f.Field)
+	found := object.find(f.Field)
 	switch f.op {
 	case "$eq", "$in", "$ne":
-		_, found := slices.BinarySearch(f.keys, Key(value))
-		return found != (f.op == "$ne")
+		_, equal := slices.BinarySearch(f.keys, found.key)
+		return equal != (f.op == "$ne")
 	}
-	sign, ok := order(value, f.Values[0])
-	if a, b := rank(value), rank(f.Values[0]); row && (a != 0 && IsNumber(f.Values[0]) || b != 0 && IsNumber(value)) {
-		sign, ok = cmp.Compare(a, b), true
-	}
+	sign, ok := order(found, f.bound, row)
 	switch f.op {
 	case "$gt":
 		return ok && sign > 0
@@ -63,20 +60,6 @@ func (f *Filter) Match(object jsonx.Object, row bool) bool {
 		return ok && sign < 0
 	default:
 		return ok && sign <= 0
-	}
-}
-
-// Lookup returns the JSON text at a field, or "". A member whose own name holds the dots comes first.
-func Lookup(object jsonx.Object, field string) string {
-	for {
-		if value := object.Get(field); value != "" {
-			return value
-		}
-		head, rest, ok := strings.Cut(field, ".")
-		if !ok || object == nil {
-			return ""
-		}
-		object, field = jsonx.Members(object.Get(head)), rest
 	}
 }
 
@@ -105,7 +88,7 @@ func (f *Filter) walk(all bool, yield func(*Filter) bool) bool {
 
 func logical(op string) bool { return op == "$and" || op == "$or" || op == "$not" }
 
-// Keys returns the [Key] of each value of a comparison, once each.
+// Keys returns the key, as [Doc.Key] has it, of each value of a comparison, once each.
 func (f *Filter) Keys() []string { return f.keys }
 
 // JSON returns a filter that means the same, or nil for nil.

@@ -10,15 +10,18 @@ import (
 )
 
 // Limits bound a filter.
-type Limits struct{ Terms, Values, Depth int }
+type Limits struct{ Terms, Values, Depth, Size int }
 
 // Trusted is for filters that the gateway wrote itself, from ones that were within limits.
-var Trusted = Limits{math.MaxInt, math.MaxInt, math.MaxInt}
+var Trusted = Limits{math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
 
 // Parse reads a filter. Nothing, null and {} give nil. Its errors have the code invalid_filter.
 func Parse(text []byte, limits Limits) (*Filter, error) {
 	if !jsonx.Given(text) {
 		return nil, nil
+	}
+	if len(text) > limits.Size {
+		return nil, invalid("a filter may have %d bytes, and this one has %d", limits.Size, len(text))
 	}
 	clean, err := jsonx.Clean(text, limits.Depth)
 	if err != nil {
@@ -141,7 +144,8 @@ func (p *parser) comparison(field, op, operand string) (*Filter, error) {
 		return nil, invalid("%.40q on %.60q is no operator; there are $eq, $ne, $gt, $gte, $lt, $lte, $in and $not", op, field)
 	}
 	for _, v := range f.Values {
-		f.keys = append(f.keys, Key(v))
+		f.bound = newValue(v)
+		f.keys = append(f.keys, f.bound.key)
 	}
 	slices.Sort(f.keys)
 	f.keys = slices.Compact(f.keys)

@@ -9,32 +9,48 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
 )
 
-// Key returns text that two JSON values share exactly when they are equal: 1.0
-// and 1e0 have one key, as do objects that differ in order. Absent ("") is null.
-func Key(value string) string {
-	if value == "" {
-		return "null"
-	}
-	if value[0] == '"' && !strings.Contains(value, `\`) {
-		return value
-	}
-	return string(appendKey(make([]byte, 0, 32), value))
+// A value is JSON text, ready to be compared.
+type value struct {
+	text string
+	// key is shared by two values exactly when they are equal: 1.0 and 1e0 have
+	// one, as do objects that differ in order, and null and what is absent.
+	key      string
+	isString bool
+	str      string
+	number   *number
 }
 
-func appendKey(dst []byte, value string) []byte {
-	switch value[0] {
+var absent = value{key: "null"}
+
+func newValue(text string) value {
+	switch {
+	case text == "":
+		return absent
+	case text[0] == '"' && !strings.Contains(text, `\`):
+		return value{text: text, key: text, isString: true, str: text[1 : len(text)-1]}
+	case IsNumber(text):
+		n := parseNumber(text)
+		return value{text: text, key: string(n.appendKey(make([]byte, 0, 32))), number: &n}
+	}
+	v := value{text: text, key: string(appendKey(nil, text))}
+	v.str, v.isString = jsonx.String(text)
+	return v
+}
+
+func appendKey(dst []byte, text string) []byte {
+	switch text[0] {
 	case '"':
-		s, _ := jsonx.String(value)
+		s, _ := jsonx.String(text)
 		return jsonx.AppendString(dst, s)
 	case '[':
-		elements, _ := jsonx.Elements(value)
+		elements, _ := jsonx.Elements(text)
 		dst = append(dst, '[')
 		for _, e := range elements {
 			dst = append(appendKey(dst, e), ',')
 		}
 		return append(dst, ']')
 	case '{':
-		members := jsonx.Members(value)
+		members := jsonx.Members(text)
 		slices.SortStableFunc(members, func(a, b jsonx.Member) int { return cmp.Compare(a.Name, b.Name) })
 		dst = append(dst, '{')
 		for i, m := range members {
@@ -44,18 +60,21 @@ func appendKey(dst []byte, value string) []byte {
 		}
 		return append(dst, '}')
 	case 't', 'f', 'n':
-		return append(dst, value...)
+		return append(dst, text...)
 	}
-	n := parseNumber(value)
+	return parseNumber(text).appendKey(dst)
+}
+
+func (n number) appendKey(dst []byte) []byte {
 	if n.sign < 0 {
 		dst = append(dst, '-')
 	}
 	return strconv.AppendInt(append(append(dst, n.digits...), 'e'), n.exponent, 10)
 }
 
-// IsNumber reports whether valid JSON text is a number.
-func IsNumber(value string) bool {
-	return value != "" && (value[0] == '-' || '0' <= value[0] && value[0] <= '9')
+// IsNumber reports whether valid JSON is a number.
+func IsNumber(text string) bool {
+	return text != "" && (text[0] == '-' || '0' <= text[0] && text[0] <= '9')
 }
 
 // A number is sign × 0.digits × 10^exponent, with no zero at either end of digits.
@@ -85,26 +104,28 @@ func parseNumber(text string) number {
 	return n
 }
 
-func (a number) compare(b number) int {
-	if a.sign != b.sign {
-		return cmp.Compare(a.sign, b.sign)
+func (n number) compare(other number) int {
+	if n.sign != other.sign {
+		return cmp.Compare(n.sign, other.sign)
 	}
-	return a.sign * cmp.Or(cmp.Compare(a.exponent, b.exponent), cmp.Compare(a.digits, b.digits))
+	return n.sign * cmp.Or(cmp.Compare(n.exponent, other.exponent), cmp.Compare(n.digits, other.digits))
 }
 
-// order compares two numbers or two strings. Nothing else has an order.
-func order(a, b string) (int, bool) {
-	if IsNumber(a) && IsNumber(b) {
-		return parseNumber(a).compare(parseNumber(b)), true
+// order compares two numbers or two strings. Nothing else has an order, but for
+// the numbers that Postgres writes as strings, in a row.
+func order(a, b value, row bool) (int, bool) {
+	switch ra, rb := rank(a.text), rank(b.text); {
+	case a.number != nil && b.number != nil:
+		return a.number.compare(*b.number), true
+	case row && (ra != 0 && b.number != nil || rb != 0 && a.number != nil):
+		return cmp.Compare(ra, rb), true
 	}
-	x, ok1 := jsonx.String(a)
-	y, ok2 := jsonx.String(b)
-	return cmp.Compare(x, y), ok1 && ok2
+	return cmp.Compare(a.str, b.str), a.isString && b.isString
 }
 
 // rank places the numbers that Postgres writes as strings: below or above all others, which have 0.
-func rank(value string) int {
-	switch value {
+func rank(text string) int {
+	switch text {
 	case `"-Infinity"`:
 		return -1
 	case `"Infinity"`:

@@ -51,6 +51,17 @@ type Options struct {
 	Presence json.RawMessage `json:"presence"`
 }
 
+// Size returns about how many bytes the options that can be long take.
+func (o *Options) Size() int {
+	size := len(o.Filter) + len(o.Presence) + len(o.Group)
+	for _, list := range [][]string{o.Ops, o.Columns, o.Ignore} {
+		for _, item := range list {
+			size += 16 + len(item)
+		}
+	}
+	return size
+}
+
 // Parse reads a client's frame. Beside an error it returns the ref, if there is one to be found.
 func Parse(data []byte, maxDepth int) (*Client, error) {
 	f := new(Client)

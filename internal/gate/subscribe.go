@@ -72,8 +72,8 @@ func (c *Conn) Subscribe(o frame.Options, ref json.RawMessage) error {
 	if repeated, err := c.repeat(s, ref); repeated {
 		return err
 	}
-	if len(c.subs) >= g.Limits.Subscriptions {
-		return pubsub.Errorf(pubsub.RateLimited, "a connection may have %d subscriptions; end one, or subscribe to a prefix", g.Limits.Subscriptions)
+	if err := c.checkRoom(s); err != nil {
+		return err
 	}
 	if err := g.parts.Sources.Check(c.ctx, channel); err != nil && pubsub.CodeOf(err) != pubsub.Unavailable {
 		return err
@@ -116,6 +116,24 @@ func (c *Conn) endIfSpent() {
 			c.End(CloseShutdown, pubsub.ErrClosed)
 		})
 	}
+}
+
+// checkRoom bounds what one connection can make the gateway keep.
+func (c *Conn) checkRoom(added *subscription) error {
+	limits, size := &c.gate.Limits, added.options.Size()
+	if len(c.subs) >= limits.Subscriptions {
+		return pubsub.Errorf(pubsub.RateLimited, "a connection may have %d subscriptions; end one, or subscribe to a prefix", limits.Subscriptions)
+	}
+	if size == 0 {
+		return nil
+	}
+	for _, s := range c.subs {
+		size += s.options.Size()
+	}
+	if size > limits.BatchSize {
+		return pubsub.Errorf(pubsub.TooLarge, "the filters and lists of a connection's subscriptions may have %d bytes in all; end one", limits.BatchSize)
+	}
+	return nil
 }
 
 func checkOptions(c pubsub.Channel, o *frame.Options) error {

@@ -3,8 +3,8 @@ package view
 import (
 	"cmp"
 	"slices"
-	"strings"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/filter"
 	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
 )
 
@@ -14,15 +14,15 @@ type change struct {
 	fields jsonx.Object
 	// before is as much of the old row as Postgres sent, and after is the new one.
 	// Each is nil if the op has none.
-	before, after jsonx.Object
+	before, after *filter.Doc
 }
 
 func parseChange(data string) *change {
 	c := &change{fields: jsonx.Members(data)}
 	c.op, _ = jsonx.String(c.fields.Get("op"))
-	c.after = jsonx.Members(c.fields.Get("record"))
+	c.after = filter.NewDoc(jsonx.Members(c.fields.Get("record")))
 	if c.op == "update" || c.op == "delete" {
-		c.before = append(jsonx.Members(c.oldKey()), jsonx.Members(c.fields.Get("old"))...)
+		c.before = filter.NewDoc(append(jsonx.Members(c.oldKey()), jsonx.Members(c.fields.Get("old"))...))
 	}
 	return c
 }
@@ -55,21 +55,16 @@ func (v *View) judgeChange(c *change) Verdict {
 }
 
 // matches tests a row, which may be absent. It cannot know if the row lacks a column of the filter.
-func (v *View) matches(row jsonx.Object) (match, known bool) {
+func (v *View) matches(row *filter.Doc) (match, known bool) {
 	if row == nil {
 		return false, true
 	}
 	for c := range v.filter.Comparisons() {
-		if !hasColumn(row, c.Field) {
+		if !row.Has(c.Field) {
 			return false, false
 		}
 	}
 	return v.filter.Match(row, true), true
-}
-
-func hasColumn(row jsonx.Object, field string) bool {
-	column, _, _ := strings.Cut(field, ".")
-	return row.Get(column) != "" || row.Get(field) != ""
 }
 
 // touchesOnly reports whether an update is known to have changed no other columns.

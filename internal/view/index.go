@@ -4,7 +4,6 @@ import (
 	"iter"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/filter"
 )
 
 // A Field is something in an event by which subscribers can be indexed.
@@ -38,17 +37,17 @@ func (v *View) Equalities() iter.Seq2[Field, []string] {
 func (f Field) Keys(e *event.Event) (first, second string, ok bool) {
 	m := memoOf(e)
 	if !f.table {
-		return filter.Key(filter.Lookup(m.decoded(f.maker, e, f.transformer).object(), f.path)), "", true
+		return m.decoded(f.maker, e, f.transformer).object().Key(f.path), "", true
 	}
 	c := m.change(e)
-	if c.before == nil && c.after == nil || c.before != nil && !hasColumn(c.before, f.path) || c.after != nil && !hasColumn(c.after, f.path) {
+	if c.before == nil && c.after == nil || c.before != nil && !c.before.Has(f.path) || c.after != nil && !c.after.Has(f.path) {
 		return "", "", false
 	}
 	if c.before != nil {
-		first = filter.Key(filter.Lookup(c.before, f.path))
+		first = c.before.Key(f.path)
 	}
 	if c.after != nil {
-		second = filter.Key(filter.Lookup(c.after, f.path))
+		second = c.after.Key(f.path)
 	}
 	if first == second {
 		second = ""

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/filter"
 	"github.com/ratatosk-gateway/ratatosk/internal/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -97,8 +98,8 @@ type decoded struct {
 	format      pubsub.Format
 	failed      bool
 
-	split   sync.Once
-	members jsonx.Object
+	split sync.Once
+	doc   *filter.Doc
 }
 
 func (m *memo) decoded(maker *Maker, e *event.Event, transformer string) *decoded {
@@ -123,11 +124,11 @@ func (m *memo) decoded(maker *Maker, e *event.Event, transformer string) *decode
 }
 
 // object returns nil if the data is no object.
-func (d *decoded) object() jsonx.Object {
+func (d *decoded) object() *filter.Doc {
 	d.split.Do(func() {
 		if d.format == pubsub.JSON && !d.failed {
-			d.members = jsonx.Members(string(d.data))
+			d.doc = filter.NewDoc(jsonx.Members(string(d.data)))
 		}
 	})
-	return d.members
+	return d.doc
 }

@@ -57,7 +57,7 @@ func (v *View) Rows(info table.Info) func(record []byte) []byte {
 	return func(record []byte) []byte {
 		row := jsonx.Members(string(record))
 		if wanted != nil {
-			if match, _ := v.matches(row); !match {
+			if match, _ := v.matches(filter.NewDoc(row)); !match {
 				return nil
 			}
 		}

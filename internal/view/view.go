@@ -172,7 +172,7 @@ func (v *View) render(e *event.Event, m *memo, verdict Verdict) (frame.Fields, b
 		d := m.decoded(v.maker, e, v.Transformer)
 		f.Data, f.Format = d.data, d.format
 		if v.Columns != nil && d.object() != nil {
-			f.Data = project(d.object(), v.Columns).Append(nil)
+			f.Data = project(d.object().Members, v.Columns).Append(nil)
 		}
 	}
 	return f, true
