@@ -13,13 +13,14 @@ import (
 )
 
 type commands struct {
-	Serve   serveCommand   `cmd:"" default:"withargs" help:"Run the gateway. This is the default, and needs no configuration."`
-	Pub     pubCommand     `cmd:"" help:"Publish an argument, or each line of standard input."`
-	Sub     subCommand     `cmd:"" help:"Print the events of channels."`
-	Token   tokenCommand   `cmd:"" help:"Print a JWT, signed with the gateway's secret."`
-	Doctor  doctorCommand  `cmd:"" help:"Check each source's set-up, and print how to mend it."`
-	Detach  detachCommand  `cmd:"" help:"Drop the replication slot and the publication that the gateway made."`
-	Version versionCommand `cmd:"" help:"Print the version."`
+	Serve        serveCommand        `cmd:"" default:"withargs" help:"Run the gateway. This is the default, and needs no configuration."`
+	Pub          pubCommand          `cmd:"" help:"Publish an argument, or each line of standard input."`
+	Sub          subCommand          `cmd:"" help:"Print the events of channels."`
+	Token        tokenCommand        `cmd:"" help:"Print a JWT, signed with the gateway's secret."`
+	Doctor       doctorCommand       `cmd:"" help:"Check each source's set-up, and print how to mend it."`
+	Detach       detachCommand       `cmd:"" help:"Drop the replication slot and the publication that the gateway made."`
+	ResetCursors resetCursorsCommand `cmd:"" help:"After restoring a backup, and with no gateway running: make every earlier cursor give a gap."`
+	Version      versionCommand      `cmd:"" help:"Print the version."`
 }
 
 // A process is what a command has of the world.

@@ -70,3 +70,21 @@ func (c *detachCommand) Run(p *process) error {
 	}
 	return err
 }
+
+type resetCursorsCommand struct {
+	settings `embed:""`
+}
+
+func (c *resetCursorsCommand) Run(p *process) error {
+	cfg, err := c.load(p)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(p.ctx, startTimeout)
+	defer cancel()
+	if err := ratatosk.ResetCursors(ctx, cfg); err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(p.stdout, "The log has a new identity. A client that resumes from an earlier cursor gets Y_GAP, and then all that the log holds.")
+	return err
+}
