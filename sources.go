@@ -2,14 +2,10 @@ package ratatosk
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"log/slog"
-	"maps"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc"
 	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
@@ -133,55 +129,4 @@ func (all sources) close() {
 			_ = s.broker.Close() // Nothing more is asked of it.
 		}
 	}
-}
-
-// Doctor checks each source of a configuration, and changes nothing. It returns
-// the findings by adapter.namespace. A gateway may be running meanwhile.
-func Doctor(ctx context.Context, cfg Config) (map[string][]pubsub.Finding, error) {
-	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
-	all, err := makeSources(&cfg, 1<<20)
-	if err != nil {
-		return nil, err
-	}
-	defer all.close()
-	var (
-		mu       sync.Mutex
-		wg       sync.WaitGroup
-		findings = map[string][]pubsub.Finding{}
-	)
-	for _, s := range all {
-		checker, ok := s.broker.(pubsub.Checker)
-		if s.database != nil {
-			checker, ok = s.database, true
-		}
-		if !ok {
-			continue
-		}
-		wg.Go(func() {
-			found := checker.Check(ctx)
-			mu.Lock()
-			defer mu.Unlock()
-			findings[s.name()] = found
-		})
-	}
-	wg.Wait()
-	return findings, nil
-}
-
-// Detach drops the replication slot of each Postgres source, and its publication
-// if the gateway made it. It returns what it did, also beside an error.
-func Detach(ctx context.Context, cfg Config) (done []string, err error) {
-	for _, namespace := range slices.Sorted(maps.Keys(cfg.Postgres)) {
-		db, err := cdc.New(namespace, cfg.Postgres[namespace].cdc(), 1<<20, cmp.Or(cfg.Logger, slog.Default()))
-		if err == nil {
-			var steps []string
-			steps, err = db.Detach(ctx)
-			done = append(done, steps...)
-			db.Close()
-		}
-		if err != nil {
-			return done, fmt.Errorf("source cdc.%s: %w", namespace, err)
-		}
-	}
-	return done, nil
 }

@@ -1,6 +1,7 @@
 package jet
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -141,7 +142,11 @@ func (*serverLog) Debugf(string, ...any)  {}
 func (*serverLog) Tracef(string, ...any)  {}
 
 func (l *serverLog) Warnf(format string, v ...any) {
-	l.log.Debug("embedded NATS", "warning", fmt.Sprintf(format, v...))
+	text, level := fmt.Sprintf(format, v...), slog.LevelDebug // Most only say that it recovered from a crash.
+	if strings.Contains(strings.ToLower(text), "error") {
+		level = slog.LevelWarn
+	}
+	l.log.Log(context.Background(), level, "embedded NATS", "warning", text)
 }
 
 func (l *serverLog) Errorf(format string, v ...any) {

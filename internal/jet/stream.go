@@ -119,6 +119,18 @@ func (c *Conn) ensure(ctx context.Context, want jetstream.StreamConfig) (jetstre
 	return have, err
 }
 
+// SetMetadata changes one entry of the stream's metadata. Nodes that are running do not notice.
+func (s *Stream) SetMetadata(ctx context.Context, key, value string) error {
+	found, err := s.conn.js.Stream(ctx, s.Name)
+	if err != nil {
+		return err
+	}
+	cfg := found.CachedInfo().Config
+	cfg.Metadata[key] = value
+	_, err = s.conn.js.UpdateStream(ctx, cfg)
+	return err
+}
+
 func errorCode(err error) jetstream.ErrorCode {
 	if e, ok := errors.AsType[*jetstream.APIError](err); ok {
 		return e.ErrorCode

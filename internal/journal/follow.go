@@ -2,6 +2,7 @@ package journal
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -39,7 +40,9 @@ func (l *Log) followLanes(ctx context.Context, lanes []lane) error {
 	}()
 	stop := func() error {
 		cancel()
-		<-failed
+		if err := <-failed; !errors.Is(err, context.Canceled) {
+			return err
+		}
 		return nil
 	}
 

@@ -105,6 +105,11 @@ func (l *Log) Run(ctx context.Context) {
 	wg.Wait()
 }
 
+// Rename gives the log a new identity from the next time that it is opened, so that every cursor handed out so far gives a gap.
+func (l *Log) Rename(ctx context.Context) error {
+	return l.stream.SetMetadata(ctx, idKey, string(event.NewLogID()))
+}
+
 // MaxEvent is the size of the largest event that the store can hold.
 func (l *Log) MaxEvent() int { return l.conn.MaxPayload() }
 

@@ -72,6 +72,9 @@ type Set struct {
 	providers *cluster.Roster[struct{}]
 	wants     *cluster.Roster[string] // channels, by origin
 
+	// seen has the origins that any node has had. While none has, they are down, not unknown.
+	seen sync.Map
+
 	mu     sync.Mutex
 	wanted map[pubsub.Channel]*want
 }
@@ -86,6 +89,7 @@ func NewSet(deps Deps) *Set {
 	s := &Set{Deps: deps, runners: map[string]runner{}, wanted: map[pubsub.Channel]*want{}}
 	s.wants = cluster.NewRoster[string](deps.Node, "want", nil)
 	s.providers = cluster.NewRoster(deps.Node, "source", func(e *cluster.Entry[struct{}], present bool) {
+		s.seen.Store(e.Topic, true)
 		if !present && len(s.providers.On(e.Topic)) == 0 { // Nobody is left to write a Down mark.
 			ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 			defer cancel()
@@ -122,7 +126,10 @@ func (s *Set) Check(ctx context.Context, c pubsub.Channel) error {
 		return nil
 	}
 	origin := event.OriginOf(c)
-	known := func() bool { return s.runners[origin] != nil || len(s.providers.On(origin)) > 0 }
+	known := func() bool {
+		_, seen := s.seen.Load(origin)
+		return seen || s.runners[origin] != nil
+	}
 	if known() {
 		return nil
 	}
