@@ -2,7 +2,6 @@ package api
 
 import (
 	"cmp"
-	"net/http"
 	"strconv"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/catalog"
@@ -103,7 +102,7 @@ func (s *server) metrics(c *call) error {
 }
 
 func (*server) health(c *call) error {
-	return c.reply(http.StatusOK, jsonType, []byte(`{"status":"ok"}`+"\n"))
+	return c.reply(jsonType, []byte(`{"status":"ok"}`+"\n"))
 }
 
 func (s *server) ready(c *call) error {

@@ -36,7 +36,7 @@ func (s *server) publish(c *call) error {
 	if cursor != "" {
 		body = jsonx.AppendString(append(body, `,"cursor":`...), cursor)
 	}
-	return c.reply(http.StatusOK, jsonType, append(body, "}\n"...))
+	return c.reply(jsonType, append(body, "}\n"...))
 }
 
 type batchMessage struct {

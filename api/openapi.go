@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -123,7 +122,7 @@ func reasonOf(err error) string {
 }
 
 func (s *server) openAPI(c *call) error {
-	return c.reply(http.StatusOK, "application/yaml", s.OpenAPI)
+	return c.reply("application/yaml", s.OpenAPI)
 }
 
 func (s *server) openAPIAsJSON(c *call) error {
@@ -131,5 +130,5 @@ func (s *server) openAPIAsJSON(c *call) error {
 	if err != nil {
 		return err
 	}
-	return c.reply(http.StatusOK, jsonType, text)
+	return c.reply(jsonType, text)
 }

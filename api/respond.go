@@ -55,8 +55,8 @@ func write(w http.ResponseWriter, status int, contentType string, body []byte) {
 	_, _ = w.Write(body) // If the client has gone, there is nobody to tell.
 }
 
-func (c *call) reply(status int, contentType string, body []byte) error {
-	write(c.w, status, contentType, body)
+func (c *call) reply(contentType string, body []byte) error {
+	write(c.w, http.StatusOK, contentType, body)
 	return nil
 }
 
@@ -70,7 +70,7 @@ func (c *call) replyJSON(v any, err error) error {
 		return err
 	}
 	c.w.Header().Set("Cache-Control", "no-store")
-	return c.reply(http.StatusOK, jsonType, append(body, '\n'))
+	return c.reply(jsonType, append(body, '\n'))
 }
 
 // replyDone answers 204, unless err is set.

@@ -52,9 +52,18 @@ func syntaxError(text []byte, err error) error {
 	message := strings.TrimPrefix(err.Error(), "yaml: ")
 	for i, line := range strings.Split(string(text), "\n") {
 		indent := line[:len(line)-len(strings.TrimLeft(line, " \t\u00a0"))]
-		if strings.ContainsAny(indent, "\t\u00a0") && strings.TrimSpace(line) != "" {
+		switch {
+		case strings.ContainsAny(indent, "\t\u00a0") && strings.TrimSpace(line) != "":
 			return fmt.Errorf("line %d is indented with a tab or a no-break space; YAML takes only plain spaces", i+1)
+		case strings.Contains(line, ":\u00a0"):
+			return fmt.Errorf("line %d has a no-break space after its colon; type a plain one", i+1)
+		case strings.HasPrefix(line, "```"):
+			return fmt.Errorf("line %d is a Markdown fence, copied with the text; remove it", i+1)
 		}
+	}
+	if rest, ok := strings.CutPrefix(message, "unknown anchor '"); ok { // It quotes a value that starts with *.
+		before, _, _ := strings.Cut(string(text), "*"+strings.TrimSuffix(rest, "' referenced"))
+		message = fmt.Sprintf("line %d: a value starts with *", 1+strings.Count(before, "\n"))
 	}
 	if !strings.HasPrefix(message, "line ") {
 		message = "line 1 or later: " + message
@@ -86,7 +95,7 @@ func (d *decoder) value(n *yaml.Node, v reflect.Value, path string, commas bool)
 	wrong := func(want string) error {
 		return fmt.Errorf("line %d: %s must be %s", n.Line, cmp.Or(path, "the file"), want)
 	}
-	if raw, ok := v.Addr().Interface().(*json.RawMessage); ok {
+	if raw, ok := reflect.TypeAssert[*json.RawMessage](v.Addr()); ok {
 		*raw, err = d.appendJSON(nil, n)
 		return err
 	}

@@ -126,7 +126,12 @@ func (s *Schema) Start(ctx context.Context, caller *auth.Caller, r Request) (*Fe
 		return nil, refusal
 	}
 	op := &operation{caller: caller}
-	ctx, stop := context.WithCancel(context.WithValue(ctx, operationKey{}, op))
+	ctx = context.WithValue(ctx, operationKey{}, op)
+	// Only Exec does introspection. It refuses a subscription before it runs anything.
+	if result := s.schema.Exec(ctx, r.Query, r.OperationName, r.Variables); result.Data != nil || op.calls.Load() > 0 {
+		return nil, result
+	}
+	ctx, stop := context.WithCancel(ctx)
 	results, err := s.schema.Subscribe(ctx, r.Query, r.OperationName, r.Variables)
 	if op.feed != nil {
 		op.feed.Stop, op.feed.done, op.feed.results = stop, ctx.Done(), results

@@ -94,6 +94,6 @@ func (c *counter) count(ctx context.Context, log *journal.Log, s *journal.Select
 	for _, s := range slices.Concat(before, later) {
 		total += s.events
 	}
-	c.stretches = append(kept, later...)
+	c.stretches = append(c.stretches, later...)
 	return total, nil
 }
