@@ -92,10 +92,10 @@ func TestEveryRouteWithEveryCaller(t *testing.T) {
 		"openWebSocket": {{needs: public}}, "openGraphQLSocket": {{needs: public}}, // Their frames are checked below.
 		"revoke": {{needs: apiKey, body: `{"jti":"x"}`}},
 	}
-	for _, id := range strings.Fields("listChannels getChannel defineChannel deleteChannel listGroups getGroup putGroup deleteGroup redriveGroup listSources listConnections disconnect metrics") {
+	for id := range strings.FieldsSeq("listChannels getChannel defineChannel deleteChannel listGroups getGroup putGroup deleteGroup redriveGroup listSources listConnections disconnect metrics") {
 		rows[id] = []row{{needs: apiKey}}
 	}
-	for _, id := range strings.Fields("health readiness getOpenAPI getOpenAPIAsJSON getBrowserClient getReference getConsole getAsset") {
+	for id := range strings.FieldsSeq("health readiness getOpenAPI getOpenAPIAsJSON getBrowserClient getReference getConsole getAsset") {
 		rows[id] = []row{{needs: public}}
 	}
 

@@ -27,7 +27,7 @@ type node struct {
 }
 
 // startNodes starts one gateway for each option, all at once.
-func startNodes(t *testing.T, servers []*testserver.NATS, options ...h.Option) []node {
+func startNodes(t testing.TB, servers []*testserver.NATS, options ...h.Option) []node {
 	t.Helper()
 	nodes := make([]node, len(options))
 	for i, option := range options {

@@ -222,3 +222,25 @@ func TestAFullDiskDamagesNothing(t *testing.T) {
 		s.Expect("Y_EVENT", "data.n", strconv.Itoa(n))
 	}
 }
+
+func TestARestoredBackupGivesGaps(t *testing.T) {
+	t.Parallel()
+	g := h.Start(t)
+	g.Publish("c", "kept")
+	g.Stop()
+	backup := filepath.Join(t.TempDir(), "backup")
+	must(0, os.CopyFS(backup, os.DirFS(g.Data)))
+	g.Start()
+	lost := g.Publish("c", "lost")
+	g.Stop()
+
+	g.Data = backup
+	status, output := command(t, nil, "reset-cursors", "--data", g.Data)
+	equal(t, "exit status: "+output, status, 0)
+	g.Start()
+	g.Publish("c", "in the lost one's place")
+	s := g.Subscribe("c", obj{"since": lost})
+	s.Expect("Y_GAP", "reason", "expired")
+	s.Expect("Y_EVENT", "data", "kept")
+	s.Expect("Y_EVENT", "data", "in the lost one's place")
+}

@@ -182,10 +182,9 @@ func TestTenThousandJobsThroughFiveWorkersThatDie(t *testing.T) {
 					life, _ := lives.LoadOrStore(node, rng.Int())
 					job := string(f.Data)
 					book.take(job, holding{s, life.(int), f.Attempt})
-					switch luck := rng.IntN(200); {
-					case luck == 0:
+					if rng.IntN(200) == 0 {
 						kept = append(kept, job)
-					default:
+					} else {
 						verb := map[bool]string{true: "nack", false: "ack"}[strings.HasSuffix(job, "999")]
 						book.release(s, verb == "ack", job)
 						err = s.Write(ctx, obj{"type": verb, "delivery": f.Delivery})

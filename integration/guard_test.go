@@ -90,11 +90,13 @@ func TestTLS(t *testing.T) {
 	}
 	contains(t, next(), "Y_CONNECTED")
 	events, err := client(true).Get(base + "/v1/events?channel=c&limit=1")
-	defer must(events, err).Body.Close()
+	must(0, err)
+	defer events.Body.Close()
 	equal(t, "protocol", events.Proto, "HTTP/2.0")
 	big := strings.Repeat("x", 200_000)
 	published, err := client(true).Post(base+"/v1/channels/c/messages", "text/plain", strings.NewReader(big))
-	defer must(published, err).Body.Close()
+	must(0, err)
+	defer published.Body.Close()
 	contains(t, next(), big)
 	contains(t, string(must(io.ReadAll(events.Body))), big, `"reason":"limit"`)
 }

@@ -168,7 +168,7 @@ func (f *follower) add(frame h.Frame) {
 func (f *follower) all() []h.Frame {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.frames[:len(f.frames):len(f.frames)]
+	return slices.Clip(f.frames)
 }
 
 func (f *follower) count() int {

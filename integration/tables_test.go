@@ -111,8 +111,8 @@ func TestTableFiltersAreTyped(t *testing.T) {
 	contains(t, s.Refused("invalid_filter", "cdc:todos", obj{"filter": obj{"onwer": 1}}).Message, "onwer", "owner")
 	s.Refused("invalid_filter", "cdc:todos", obj{"filter": obj{"due": "soon"}})
 	s.Refused("replica_identity_required", "cdc:plain", obj{"ignore": []string{"owner"}})
-	refusal := s.Refused("replica_identity_required", "cdc:plain", obj{"filter": obj{"owner": 1}}).Message
-	pg.Exec(t, refusal[strings.Index(refusal, "ALTER TABLE"):])
+	_, fix, _ := strings.Cut(s.Refused("replica_identity_required", "cdc:plain", obj{"filter": obj{"owner": 1}}).Message, "run: ")
+	pg.Exec(t, fix)
 	s.Subscribe("cdc:plain", obj{"filter": obj{"owner": 1}})
 
 	s.Subscribe("cdc:todos", obj{"filter": obj{"title": 5, "due": obj{"$gte": "2026-01-01 12:00+02"}}, "ignore": []string{"secret"}})

@@ -1,0 +1,123 @@
+package event
+
+import (
+	"bytes"
+	"encoding/hex"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+var anyEvent = rapid.Custom(func(t *rapid.T) *Event {
+	field := func(label string) []byte { return append([]byte(nil), rapid.SliceOf(rapid.Byte()).Draw(t, label)...) }
+	return &Event{
+		Origin: Local, Channel: rapid.StringMatching(`[ab]?`).Draw(t, "channel"), Topic: string(field("topic")), Reason: string(field("reason")),
+		Data: field("data"), Meta: field("meta"), Txn: rapid.Uint32().Draw(t, "txn"), FromError: rapid.Bool().Draw(t, "fromError"),
+		Kind: Kind(rapid.IntRange(0, 3).Draw(t, "kind")), Format: pubsub.Format(rapid.IntRange(0, 2).Draw(t, "format")),
+	}
+})
+
+func TestAnEntryReadsBack(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		events := rapid.SliceOfN(anyEvent, 1, 5).Draw(t, "events")
+		entry, size := AppendEntry(nil, events), 0
+		for _, e := range events {
+			size += e.Size()
+		}
+		if got, err := DecodeEntry(Local, entry); err != nil || !reflect.DeepEqual(got, events) || len(entry) > size {
+			t.Fatalf("%d bytes, for a size of %d, read as %v (%v)", len(entry), size, got, err)
+		}
+		if _, err := DecodeEntry(Local, entry[:rapid.IntRange(0, len(entry)-1).Draw(t, "cut")]); err == nil {
+			t.Fatal("an entry that was cut short was read")
+		}
+	})
+}
+
+// Released gateways have written these bytes. They must go on meaning this.
+func TestTheStoredFormat(t *testing.T) {
+	events := []*Event{
+		{Channel: "c", Topic: "t", Meta: []byte("{}"), Data: []byte("1"), Format: pubsub.JSON, Txn: 300},
+		{Channel: "c", Kind: Up, Reason: Upstream, FromError: true},
+	}
+	const want = "0102" + "04016301740002" + "7b7d" + "0131" + "ac02" + "330008" + "757073747265616d" + "000000"
+	if got := hex.EncodeToString(AppendEntry(nil, events)); got != want {
+		t.Fatalf("got %s, want %s", got, want)
+	}
+}
+
+func FuzzDecodeEntry(f *testing.F) {
+	f.Add(AppendEntry(nil, []*Event{{Channel: "a", Data: []byte("x")}, {Channel: "a", Kind: Gap, Reason: Expired}}))
+	f.Fuzz(func(t *testing.T, entry []byte) {
+		events, err := DecodeEntry(Local, entry)
+		if err != nil {
+			return
+		}
+		written := AppendEntry(nil, events)
+		if again, err := DecodeEntry(Local, written); err != nil || !bytes.Equal(AppendEntry(nil, again), written) {
+			t.Fatalf("it does not read back: %v", err)
+		}
+	})
+}
+
+func TestCursorsSortAsTheirPositions(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		id, position := NewLogID(), rapid.Uint64Max(1<<62)
+		a, b := Position(position.Draw(t, "a")), Position(position.Draw(t, "b"))
+		if c, err := ParseCursor(id.Partial(a)); err != nil || c != (Cursor{id, a, true}) {
+			t.Fatalf("read %v (%v)", c, err)
+		}
+		if (id.At(a) < id.At(b)) != (a < b) {
+			t.Fatalf("%s and %s are out of order", id.At(a), id.At(b))
+		}
+	})
+}
+
+func FuzzParseCursor(f *testing.F) {
+	for _, text := range []string{"k3v7qa2m-000000000007ffff", "k3v7qa2m-000000000007ffff-p", "k3v7qa2m-ffffffffffffffff", "-", "7"} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if c, err := ParseCursor(text); err == nil && (c.String() != text || c.Pos+1 < c.Pos) {
+			t.Fatalf("%q reads as %v", text, c)
+		}
+	})
+}
+
+func TestARouterFindsWhatASearchWould(t *testing.T) {
+	channel := func(t *rapid.T, end string) pubsub.Channel {
+		c, err := pubsub.ParseChannel(rapid.StringMatching(`(local:|local:redis:|redis:|cdc:)[ab]{1,3}`+end).Draw(t, "channel"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return c
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		var router Router[string]
+		model := map[pubsub.Channel]bool{}
+		for range 30 {
+			c := channel(t, `\*?`)
+			if model[c] = rapid.Bool().Draw(t, "add"); model[c] {
+				router.Set(c, c.String())
+			} else {
+				router.Delete(c)
+			}
+		}
+		target := channel(t, "")
+		var want []string
+		for c, present := range model {
+			prefix, wide := Prefix(c)
+			if present && (c == target || wide && OriginOf(c) == OriginOf(target) && strings.HasPrefix(target.Name(), prefix)) {
+				want = append(want, c.String())
+			}
+		}
+		slices.Sort(want)
+		if got := slices.Sorted(router.Match(&Event{Origin: OriginOf(target), Channel: target.String()})); !slices.Equal(got, want) {
+			t.Fatalf("%s: got %v, want %v", target, got, want)
+		}
+	})
+}
