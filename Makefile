@@ -8,6 +8,7 @@ build:
 
 test: lint
 	RAPID_SEED=$(SEED) go test -race -timeout 40m ./...
+	RAPID_SEED=$(SEED) go test -C bench -race ./...
 	npm test
 
 setup:
@@ -15,6 +16,7 @@ setup:
 
 lint: setup
 	.tools/bin/golangci-lint run ./...
+	cd bench && ../.tools/bin/golangci-lint run ./...
 	npm run lint
 
 soak: setup
@@ -22,6 +24,9 @@ soak: setup
 
 fuzz:
 	scripts/fuzz.sh
+
+bench:
+	scripts/bench.sh
 
 dist:
 	scripts/dist.sh

@@ -1,0 +1,108 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"regexp"
+	"runtime"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+	"golang.org/x/text/language"
+	text "golang.org/x/text/message"
+)
+
+func markdown(findings []finding, o options, machine string) string {
+	var b strings.Builder
+	if fmt.Fprintf(&b, "%s.\n", machine); o.runs > 1 {
+		fmt.Fprintf(&b, "Medians of %d runs, with the lowest and the highest in brackets.\n", o.runs)
+	}
+	if o.scale != 1 {
+		fmt.Fprintf(&b, "The sizes were %g of those named.\n", o.scale)
+	}
+	if o.profile != "" {
+		b.WriteString("The gateway was being profiled.\n")
+	}
+	b.WriteString("\n| Work | Gateway | Beside it | Ratio | Must reach | Aim |\n|---|---|---|---|---|---|\n")
+	for _, f := range findings {
+		var ours string
+		var others []string
+		for _, r := range f.results {
+			cell := figure(r.median)
+			if o.runs > 1 {
+				cell += " (" + figure(r.low) + "–" + figure(r.high) + ")"
+			}
+			if r.subject != f.ours || f.ours != gateway {
+				cell = r.subject + ": " + cell
+			}
+			if r.subject == f.ours {
+				ours = cell
+			} else {
+				others = append(others, cell)
+			}
+		}
+		fmt.Fprintf(&b, "| %s; %s | %s | %s | %s | %s | %s |\n",
+			f.title, f.unit, ours, strings.Join(others, "<br>"), f.ratios(), f.verdict(f.must), f.verdict(f.aim))
+	}
+	return b.String()
+}
+
+// ratios shows each comparison that a target is about.
+func (f finding) ratios() string {
+	var cells []string
+	for _, against := range slices.Compact([]string{f.must.against, f.aim.against}) {
+		switch value, other, ok := f.compare(against); {
+		case ok && f.difference:
+			cells = append(cells, fmt.Sprintf("%+.2f %s on %s", value, f.unit, other))
+		case ok:
+			cells = append(cells, fmt.Sprintf("%.2f × %s", value, other))
+		}
+	}
+	return strings.Join(cells, "<br>")
+}
+
+func (f finding) verdict(t target) string {
+	if t == (target{}) {
+		return ""
+	}
+	sign, bound := "≤", fmt.Sprintf("%g ×", t.limit)
+	if f.higher {
+		sign = "≥"
+	}
+	if f.difference {
+		bound = fmt.Sprintf("+%g %s", t.limit, f.unit)
+	}
+	bound = strings.TrimSpace(sign + " " + bound + " " + t.against)
+	switch value, _, ok := f.compare(t.against); {
+	case !ok:
+		return bound + ": not measured"
+	case f.meets(value, t):
+		return bound + ": met"
+	}
+	return bound + ": **missed**"
+}
+
+// figure rounds to three significant digits.
+func figure(value float64) string {
+	if value == 0 {
+		return "0"
+	}
+	decimals := 2 - int(math.Floor(math.Log10(math.Abs(value))))
+	unit := math.Pow10(-decimals)
+	return text.NewPrinter(language.English).Sprintf("%.*f", max(decimals, 0), math.Round(value/unit)*unit)
+}
+
+// machine describes what the figures were measured on.
+func machine() string {
+	model := runtime.GOARCH
+	info, _ := os.ReadFile("/proc/cpuinfo") // Not every processor has a name there.
+	if found := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(info); found != nil {
+		model = string(found[1])
+	}
+	var system unix.Utsname
+	_ = unix.Uname(&system) // It fails only on a bad pointer.
+	release, _, _ := strings.Cut(unix.ByteSliceToString(system.Release[:]), "-")
+	return fmt.Sprintf("%d cores of %s, Linux %s, %s", runtime.NumCPU(), model, release, runtime.Version())
+}
