@@ -50,12 +50,12 @@ func TestVerdicts(t *testing.T) {
 	}
 }
 
-func TestPercentile(t *testing.T) {
+func TestP99(t *testing.T) {
 	var values []float64
 	for i := range 200 {
 		values = append(values, float64(200-i))
 	}
-	if got := []float64{percentile(values, 99), percentile(values[:1], 99)}; !slices.Equal(got, []float64{198, 200}) {
+	if got := []float64{p99(values), p99(values[:1])}; !slices.Equal(got, []float64{198, 200}) {
 		t.Errorf("got %v", got)
 	}
 }

@@ -102,7 +102,7 @@ func paced(t *trial) error {
 		return err
 	}
 	t.record(pacedRow, t.server, float64(clients*messages)/c.cpu.Seconds())
-	t.record(pacedLatencyRow, t.server, percentile(latencies, 99))
+	t.record(pacedLatencyRow, t.server, p99(latencies))
 	return nil
 }
 

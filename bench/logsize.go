@@ -20,10 +20,10 @@ func (t *trial) quietChannels() int { return t.scaled(200) }
 func quietChannel(i int) string { return "quiet" + strconv.Itoa(i) }
 
 func logSize(t *trial) (err error) {
-	if t.series.fullLog == nil {
+	if t.fullLog == nil {
 		lasting := *t
 		lasting.scope = &t.series.scope
-		if t.series.fullLog, err = lasting.startLog(true); err != nil {
+		if t.fullLog, err = lasting.startLog(true); err != nil {
 			return err
 		}
 	}
@@ -34,7 +34,7 @@ func logSize(t *trial) (err error) {
 	if err != nil {
 		return err
 	}
-	return t.measureLog(t.series.fullLog, fullLog)
+	return t.measureLog(t.fullLog, fullLog)
 }
 
 // startLog starts a gateway. A full one is written to until it drops its oldest

@@ -85,9 +85,9 @@ func median(values []float64) float64 {
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }
 
-// percentile returns the least value that p percent of them do not exceed.
-func percentile(values []float64, p int) float64 {
-	return slices.Sorted(slices.Values(values))[int(math.Ceil(float64(len(values)*p)/100))-1]
+// p99 returns the least value that 99 percent of them do not exceed.
+func p99(values []float64) float64 {
+	return slices.Sorted(slices.Values(values))[int(math.Ceil(float64(len(values)*99)/100))-1]
 }
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }

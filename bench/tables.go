@@ -183,8 +183,8 @@ func commit(t *trial) error {
 	if err != nil {
 		return err
 	}
-	t.record(commitRow, gateway, percentile(ours[warmUp:], 99))
-	t.record(commitRow, notify, percentile(theirs[warmUp:], 99))
+	t.record(commitRow, gateway, p99(ours[warmUp:]))
+	t.record(commitRow, notify, p99(theirs[warmUp:]))
 	return nil
 }
 

@@ -47,29 +47,28 @@ func (t *trial) measureNow(s *server, label string, work func() error) (cost, er
 		return cost{}, err
 	}
 	before, err := read(s)
-	if err == nil {
-		err = work()
-	}
 	if err != nil {
 		return cost{}, err
 	}
+	began := time.Now()
+	if err := work(); err != nil {
+		return cost{}, err
+	}
+	wall := time.Since(began)
 	after, err := read(s)
-	c := cost{after.at.Sub(before.at), after.server - before.server}
+	c := cost{wall, after.server - before.server}
 	fmt.Fprintf(t.progress, "  %s, %s: %v; the server was busy for %.0f%% of it, and the load for %.0f%%\n",
 		t.server, label, c.wall.Round(time.Millisecond), 100*c.cpu.Seconds()/c.wall.Seconds(), 100*(after.load-before.load).Seconds()/c.wall.Seconds())
 	return c, errors.Join(err, t.saveProfile(s, label))
 }
 
-type reading struct {
-	at           time.Time
-	server, load time.Duration
-}
+// A reading is of the CPU used so far.
+type reading struct{ server, load time.Duration }
 
 func read(s *server) (reading, error) {
-	at := time.Now()
 	server, err := s.CPU()
 	own, ownErr := proc.CPU(os.Getpid())
-	return reading{at, server, own}, errors.Join(err, ownErr)
+	return reading{server, own}, errors.Join(err, ownErr)
 }
 
 // crowd returns a crowd that ends with the trial.

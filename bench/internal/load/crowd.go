@@ -230,5 +230,8 @@ func (c *Crowd) confirm(cl *client) {
 	if bytes.Contains(cl.early, []byte(cl.Ready)) {
 		cl.ready, cl.early = true, nil
 		c.ready++
+		// After the handshake's back and forth Linux delays acknowledgements, which
+		// would hold up the first messages of a server that leaves Nagle's algorithm on.
+		_ = unix.SetsockoptInt(cl.fd, unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1)
 	}
 }
