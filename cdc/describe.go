@@ -16,7 +16,7 @@ import (
 // Its error is NotFound if the table is not published, and Unavailable if it
 // will be once Stream gets to it.
 func (s *Source) Describe(ctx context.Context, name string) (table.Info, error) {
-	info, err := s.descriptions.do(ctx, name)
+	info, err := s.descriptions.Do(ctx, name)
 	info.Columns, info.Key = slices.Clone(info.Columns), slices.Clone(info.Key)
 	return info, err
 }

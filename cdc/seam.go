@@ -39,7 +39,7 @@ func (s *Source) ensureFlushed(ctx context.Context, m moment) error {
 	if m.flushed >= m.inserted {
 		return nil
 	}
-	_, err := s.flushes.do(ctx, "")
+	_, err := s.flushes.Do(ctx, "")
 	return err
 }
 

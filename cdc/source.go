@@ -23,6 +23,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -71,8 +72,8 @@ type Source struct {
 
 	pool               *pgxpool.Pool
 	snapshots, lookups *semaphore.Weighted
-	descriptions       *coalescer[table.Info]
-	flushes            *coalescer[struct{}]
+	descriptions       *coalesce.Calls[table.Info]
+	flushes            *coalesce.Calls[struct{}]
 
 	session           atomic.Pointer[session] // nil unless Stream is live
 	walEnd, confirmed atomic.Uint64
@@ -115,7 +116,7 @@ func New(namespace string, cfg Config, maxEvent int, log *slog.Logger) (*Source,
 		tick: time.Second, silence: 20 * time.Second,
 		pool: pool, snapshots: semaphore.NewWeighted(maxSnapshots), lookups: semaphore.NewWeighted(maxLookups),
 	}
-	s.descriptions, s.flushes = newCoalescer(s.describe), newCoalescer(s.flushWAL)
+	s.descriptions, s.flushes = coalesce.NewCalls(queryTimeout, s.describe), coalesce.NewCalls(queryTimeout, s.flushWAL)
 	return s, nil
 }
 
@@ -127,8 +128,8 @@ func (s *Source) Lag() int64 {
 
 // Close releases the connections. Stream and Snapshot must have returned, or be about to.
 func (s *Source) Close() {
-	s.descriptions.close()
-	s.flushes.close()
+	s.descriptions.Close()
+	s.flushes.Close()
 	s.pool.Close()
 }
 

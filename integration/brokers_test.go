@@ -110,6 +110,8 @@ func TestAThousandClientsShareOneSubscription(t *testing.T) {
 	for i := range clients {
 		clients[i] = g.Subscribe("redis:news", nil)
 	}
+	g.Await("/v1/sources", "sources.0.state", "connected")
+	equal(t, "connections, the producer's among them", strings.Count(producer.ClientList(t.Context()).Val(), "\n"), 4)
 	equal(t, "Redis's subscribers", producer.Publish(t.Context(), "news", "\xff\x00").Val(), 1)
 	var cursor string
 	for _, s := range clients {

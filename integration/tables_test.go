@@ -63,6 +63,34 @@ func TestTableChangesReachAWebSocket(t *testing.T) {
 	contains(t, string(g.Get("/metrics").Body), `ratatosk_source_lag_bytes{adapter="cdc",namespace="default"}`)
 }
 
+func TestRecordsEqualToJSONB(t *testing.T) {
+	t.Parallel()
+	onEachPostgres(t, func(t *testing.T, pg *testserver.Postgres) {
+		pg.Exec(t, `
+			CREATE TYPE spot AS (name text, at point);
+			CREATE TABLE odd (id bigint PRIMARY KEY, n numeric, doc jsonb, at timestamptz, list text[], spot spot, big text, note text) PARTITION BY HASH (id);
+			CREATE TABLE odd_part PARTITION OF odd FOR VALUES WITH (MODULUS 1, REMAINDER 0);
+			ALTER DATABASE postgres SET DateStyle = 'German'; ALTER DATABASE postgres SET TimeZone = 'Asia/Kathmandu'`)
+		g := h.Start(t, h.Args("--postgres", pg.URL(), "--tables", "odd"))
+		s := g.Subscribe("cdc:odd", nil)
+		pg.Exec(t, `INSERT INTO odd VALUES (9007199254740995, 1.500, '{"a": [1e30, "<\n>"]}', '2026-03-01 01:02:03.4+01', ARRAY['"', NULL], ROW('a,b', '(1,2)'),
+			(SELECT string_agg(md5(n::text), '') FROM generate_series(1, 4000) n))`)
+		conn := pg.Connect(t)
+		must(conn.Exec(t.Context(), "SET TimeZone = 'UTC'; SET DateStyle = 'ISO'"))
+		for _, f := range []h.Frame{s.Expect("Y_EVENT", "data.table", "odd"), g.Subscribe("cdc:odd", obj{"snapshot": true}).Expect("Y_EVENT")} {
+			var same bool
+			must(0, conn.QueryRow(t.Context(), "SELECT to_jsonb(odd)::text = $1::text::jsonb::text FROM odd", f.Get("data.record")).Scan(&same))
+			equal(t, f.Text, same, true)
+		}
+
+		pg.Exec(t, `UPDATE odd SET note = 'small'`)
+		s.Expect("Y_EVENT", "data.record.big", "", "data.unchanged", `["big"]`)
+		pg.Exec(t, `UPDATE odd SET big = repeat('x', 2000000)`)
+		s.Expect("Y_EVENT", "data.record.big", "", "data.omitted", `["big"]`, "data.record.note", "small")
+		g.Subscribe("cdc:odd", obj{"snapshot": true}).Expect("Y_EVENT", "data.record.big", "", "data.omitted", `["big"]`)
+	})
+}
+
 func TestRowsEnterAndLeaveAGrant(t *testing.T) {
 	t.Parallel()
 	pg, g := startTables(t, todos+`INSERT INTO todos VALUES (1, 42, 'mine', 's'), (2, 7, 'theirs', 's')`, "todos", h.Keyed,

@@ -1,6 +1,7 @@
 package coalesce
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -11,19 +12,20 @@ import (
 func TestCallersShareARunThatBeganAfterThem(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var (
-			call Call[time.Time]
 			runs atomic.Int32
 			wg   sync.WaitGroup
 		)
+		calls := NewCalls(time.Minute, func(context.Context, string) (time.Time, error) {
+			defer time.Sleep(time.Second)
+			runs.Add(1)
+			return time.Now(), nil
+		})
+		defer calls.Close()
 		for range 100 {
 			time.Sleep(time.Millisecond)
 			wg.Go(func() {
 				arrived := time.Now()
-				began, err := call.Do(t.Context(), func() (time.Time, error) {
-					defer time.Sleep(time.Second)
-					runs.Add(1)
-					return time.Now(), nil
-				})
+				began, err := calls.Do(t.Context(), "key")
 				if err != nil || began.Before(arrived) {
 					t.Errorf("a caller of %v got the run of %v (%v)", arrived, began, err)
 				}

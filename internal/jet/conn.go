@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -37,7 +38,8 @@ type Conn struct {
 	opts     Options
 	embedded *embedded // nil if external
 
-	handlers sync.Map // subject → the handler that this process serves
+	bounds   *coalesce.Calls[Bounds] // by stream
+	handlers sync.Map                // subject → the handler that this process serves
 }
 
 // Open starts the embedded server, or connects to external ones. It waits for
@@ -60,11 +62,15 @@ func Open(ctx context.Context, opts Options) (*Conn, error) {
 		c.Close()
 		return nil, err
 	}
+	c.bounds = coalesce.NewCalls(c.Patience(), c.askBounds)
 	return c, nil
 }
 
 // Close ends the connection, and stops the embedded server.
 func (c *Conn) Close() {
+	if c.bounds != nil {
+		c.bounds.Close()
+	}
 	if c.NATS != nil {
 		c.NATS.Close()
 	}

@@ -9,7 +9,6 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
 )
 
 const (
@@ -30,8 +29,7 @@ type Stream struct {
 	Name     string
 	Metadata map[string]string // as it was when the stream was made
 
-	conn   *Conn
-	bounds coalesce.Call[Bounds]
+	conn *Conn
 }
 
 // Bounds are the sequence numbers of a stream's first and last messages. First
@@ -139,24 +137,24 @@ func errorCode(err error) jetstream.ErrorCode {
 }
 
 // Bounds asks the stream's leader. The answer is no older than the call.
-func (s *Stream) Bounds(ctx context.Context) (Bounds, error) {
-	return s.bounds.Do(ctx, func() (Bounds, error) {
-		var info struct {
-			State struct {
-				First uint64 `json:"first_seq"`
-				Last  uint64 `json:"last_seq"`
-				Bytes uint64 `json:"bytes"`
-			} `json:"state"`
-			Cluster *struct {
-				Leader string `json:"leader"`
-			} `json:"cluster"`
-		}
-		if err := s.conn.api(context.Background(), "STREAM.INFO."+s.Name, nil, &info); err != nil {
-			return Bounds{}, err
-		}
-		if info.Cluster != nil && info.Cluster.Leader == "" && !s.conn.Embedded() && s.conn.NATS.ConnectedClusterName() != "" {
-			return Bounds{}, errors.New("NATS is electing a leader")
-		}
-		return Bounds{First: max(info.State.First, 1), Last: info.State.Last, Bytes: info.State.Bytes}, nil
-	})
+func (s *Stream) Bounds(ctx context.Context) (Bounds, error) { return s.conn.bounds.Do(ctx, s.Name) }
+
+func (c *Conn) askBounds(ctx context.Context, stream string) (Bounds, error) {
+	var info struct {
+		State struct {
+			First uint64 `json:"first_seq"`
+			Last  uint64 `json:"last_seq"`
+			Bytes uint64 `json:"bytes"`
+		} `json:"state"`
+		Cluster *struct {
+			Leader string `json:"leader"`
+		} `json:"cluster"`
+	}
+	if err := c.api(ctx, "STREAM.INFO."+stream, nil, &info); err != nil {
+		return Bounds{}, err
+	}
+	if info.Cluster != nil && info.Cluster.Leader == "" && c.NATS.ConnectedClusterName() != "" {
+		return Bounds{}, errors.New("NATS is electing a leader")
+	}
+	return Bounds{First: max(info.State.First, 1), Last: info.State.Last, Bytes: info.State.Bytes}, nil
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
+	"github.com/ratatosk-gateway/ratatosk/pubsub/internal/probe"
 )
 
 const echoTimeout = 3 * time.Second
@@ -70,7 +71,7 @@ func (a *adapter) queueUsage(ctx context.Context) (float64, error) {
 // echo notifies an idle session from another, on a channel that nobody else knows.
 // A session's own notification would come back even through a pooler.
 func (a *adapter) echo(ctx context.Context) error {
-	heard := make(probe, 1)
+	heard := probe.New()
 	in, err := dial(ctx, a.config, heard)
 	if err != nil {
 		return err
@@ -90,24 +91,7 @@ func (a *adapter) echo(ctx context.Context) error {
 	if err := out.notify(ctx, name, nil); err != nil {
 		return err
 	}
-	select {
-	case err := <-heard:
-		return err
-	case <-time.After(echoTimeout):
-		return errNoEcho
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// A probe is a Receiver that keeps its first report: nil for a notification.
-type probe chan error
-
-func (p probe) Receive(pubsub.Batch) { p.Lost("", nil) }
-
-func (p probe) Lost(_ string, err error) {
-	select {
-	case p <- err:
-	default:
-	}
+	echo, cancel := context.WithTimeoutCause(ctx, echoTimeout, errNoEcho)
+	defer cancel()
+	return heard.Wait(echo)
 }

@@ -13,12 +13,13 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
+	"github.com/ratatosk-gateway/ratatosk/pubsub/internal/probe"
 )
 
 const echoTimeout = 3 * time.Second
 
 func (a *adapter) Check(ctx context.Context) []pubsub.Finding {
-	heard := make(probe, 1)
+	heard := probe.New()
 	l, err := a.Connect(ctx, heard)
 	if err != nil {
 		return []pubsub.Finding{{Level: pubsub.Failure, Message: err.Error(), Fix: a.connectFix(err)}}
@@ -67,7 +68,7 @@ func (a *adapter) grant() string {
 func shellWord(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
 
 // echo sends a message to itself, under a key that nobody else knows.
-func (a *adapter) echo(ctx context.Context, l pubsub.Listener, heard probe) error {
+func (a *adapter) echo(ctx context.Context, l pubsub.Listener, heard probe.Probe) error {
 	ctx, cancel := context.WithTimeout(ctx, echoTimeout)
 	defer cancel()
 	name := "amq.direct/ratatosk.doctor." + rand.Text()
@@ -78,22 +79,5 @@ func (a *adapter) echo(ctx context.Context, l pubsub.Listener, heard probe) erro
 	if err := a.Publish(ctx, name, pubsub.Message{Data: []byte("test")}); err != nil {
 		return err
 	}
-	select {
-	case err := <-heard:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// A probe is a Receiver that keeps its first report: nil for a message.
-type probe chan error
-
-func (p probe) Receive(pubsub.Batch) { p.Lost("", nil) }
-
-func (p probe) Lost(_ string, err error) {
-	select {
-	case p <- err:
-	default:
-	}
+	return heard.Wait(ctx)
 }

@@ -10,6 +10,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
+	"github.com/ratatosk-gateway/ratatosk/pubsub/internal/probe"
 )
 
 func (a *adapter) Check(ctx context.Context) []pubsub.Finding {
@@ -76,7 +77,7 @@ func (s *server) connectFix(err error) string {
 func (a *adapter) echo(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	heard := make(probe, 1)
+	heard := probe.New()
 	l, err := a.Connect(ctx, heard)
 	if err != nil {
 		return err
@@ -89,22 +90,5 @@ func (a *adapter) echo(ctx context.Context) error {
 	if err := a.Publish(ctx, name, pubsub.Message{}); err != nil {
 		return err
 	}
-	select {
-	case err := <-heard:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// A probe is a Receiver that keeps its first report: nil for a message.
-type probe chan error
-
-func (p probe) Receive(pubsub.Batch) { p.Lost("", nil) }
-
-func (p probe) Lost(_ string, err error) {
-	select {
-	case p <- err:
-	default:
-	}
+	return heard.Wait(ctx)
 }

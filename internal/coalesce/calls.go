@@ -1,20 +1,23 @@
-package cdc
+// Package coalesce lets many callers share one call, and many changes one wake-up.
+package coalesce
 
 import (
 	"context"
 	"sync"
+	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A coalescer lets concurrent callers with one key share a call. Unlike in
+// Calls lets concurrent callers with one key share a call. Unlike in
 // singleflight, a caller never joins a call that has begun: it waits for the
 // next, so its answer reflects all that happened before it asked.
-type coalescer[T any] struct {
-	fn     func(ctx context.Context, key string) (T, error)
-	ctx    context.Context
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
+type Calls[T any] struct {
+	fn      func(ctx context.Context, key string) (T, error)
+	timeout time.Duration
+	ctx     context.Context
+	cancel  context.CancelFunc
+	wg      sync.WaitGroup
 
 	mu   sync.Mutex
 	next map[string]*call[T] // has a key for as long as its goroutine runs
@@ -26,16 +29,18 @@ type call[T any] struct {
 	err   error
 }
 
-func newCoalescer[T any](fn func(context.Context, string) (T, error)) *coalescer[T] {
+// NewCalls returns calls of fn, each bounded by the timeout and by no caller's context.
+func NewCalls[T any](timeout time.Duration, fn func(ctx context.Context, key string) (T, error)) *Calls[T] {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &coalescer[T]{fn: fn, ctx: ctx, cancel: cancel, next: make(map[string]*call[T])}
+	return &Calls[T]{fn: fn, timeout: timeout, ctx: ctx, cancel: cancel, next: make(map[string]*call[T])}
 }
 
-func (c *coalescer[T]) do(ctx context.Context, key string) (value T, err error) {
+// Do returns the result of a call that begins after it does.
+func (c *Calls[T]) Do(ctx context.Context, key string) (value T, err error) {
 	c.mu.Lock()
 	if c.ctx.Err() != nil {
 		c.mu.Unlock()
-		return value, pubsub.Errorf(pubsub.Unavailable, "the source is closed")
+		return value, pubsub.Errorf(pubsub.Unavailable, "the gateway is stopping")
 	}
 	next, running := c.next[key]
 	if next == nil {
@@ -55,7 +60,7 @@ func (c *coalescer[T]) do(ctx context.Context, key string) (value T, err error) 
 	}
 }
 
-func (c *coalescer[T]) run(key string) {
+func (c *Calls[T]) run(key string) {
 	for {
 		c.mu.Lock()
 		next := c.next[key]
@@ -67,14 +72,15 @@ func (c *coalescer[T]) run(key string) {
 		c.next[key] = nil
 		c.mu.Unlock()
 
-		ctx, cancel := context.WithTimeout(c.ctx, queryTimeout)
+		ctx, cancel := context.WithTimeout(c.ctx, c.timeout)
 		next.value, next.err = c.fn(ctx, key)
 		cancel()
 		close(next.done)
 	}
 }
 
-func (c *coalescer[T]) close() {
+// Close ends the calls under way, and waits for them.
+func (c *Calls[T]) Close() {
 	c.mu.Lock()
 	c.cancel()
 	c.mu.Unlock()
