@@ -1168,6 +1168,7 @@ components:
     AuthFrame:
       type: object
       description: Gives the connection a token, or refreshes it in place. Answered by `Y_OK`.
+      example: { type: auth, token: TOKEN, ref: 1 }
       required: [type, token]
       properties:
         type: { type: string, enum: [auth] }
@@ -1176,6 +1177,7 @@ components:
     SubscribeFrame:
       type: object
       description: Answered by `Y_CONNECTED` once the source is live, or by `Y_DISCONNECTED` while it is down.
+      example: { type: subscribe, channel: orders, filter: { total: { $gte: 10 } } }
       required: [type, channel]
       properties:
         type: { type: string, enum: [subscribe] }
@@ -1198,6 +1200,7 @@ components:
     UnsubscribeFrame:
       type: object
       description: By `channel` or by `id`. Answered by `Y_DISCONNECTED`.
+      example: { type: unsubscribe, channel: orders }
       required: [type]
       properties:
         type: { type: string, enum: [unsubscribe] }
@@ -1207,6 +1210,7 @@ components:
     PublishFrame:
       type: object
       description: Answered by `Y_OK` if it has a `ref`.
+      example: { type: publish, channel: orders, data: { total: 12 }, ref: 2 }
       required: [type, channel, data]
       properties:
         type: { type: string, enum: [publish] }
@@ -1219,6 +1223,7 @@ components:
     SettleFrame:
       type: object
       description: "`ack` ends a group's delivery, `nack` passes it or a request to another, `reject` sends it to `system:invalid`."
+      example: { type: ack, delivery: DELIVERY }
       required: [type, delivery]
       properties:
         type: { type: string, enum: [ack, nack, reject] }
@@ -1228,6 +1233,7 @@ components:
     AskFrame:
       type: object
       description: Answered by `Y_REPLY`.
+      example: { type: request, channel: quotes, data: { item: 7 }, ref: 3 }
       required: [type, channel, data]
       properties:
         type: { type: string, enum: [request] }
@@ -1238,6 +1244,7 @@ components:
     AnswerFrame:
       type: object
       description: Answers a `Y_REQUEST`, with `data` or with `error`.
+      example: { type: reply, delivery: DELIVERY, data: { total: 42 } }
       required: [type, delivery]
       properties:
         type: { type: string, enum: [reply] }
@@ -1248,6 +1255,7 @@ components:
     ProbeFrame:
       type: object
       description: Answered by `Y_OK`.
+      example: { type: ping, ref: 4 }
       required: [type]
       properties:
         type: { type: string, enum: [ping] }
@@ -1269,6 +1277,7 @@ components:
     ConnectedFrame:
       type: object
       description: The subscription is live. Events follow after `cursor`.
+      example: { type: Y_CONNECTED, channel: orders, cursor: k3v7qa2m-000000000007ffff }
       required: [type, channel, cursor]
       properties:
         type: { type: string, enum: [Y_CONNECTED] }
@@ -1279,6 +1288,7 @@ components:
     EventFrame:
       type: object
       description: An event. On a `cdc` channel its `data` is a `Change`.
+      example: { type: Y_EVENT, channel: orders, cursor: k3v7qa2m-000000000007ffff, data: { total: 12 } }
       required: [type, channel, data]
       properties:
         type: { type: string, enum: [Y_EVENT] }
@@ -1315,6 +1325,7 @@ components:
     DisconnectedFrame:
       type: object
       description: With `upstream` the subscription stands, and `Y_CONNECTED` follows when the source is back. Any other reason ends it.
+      example: { type: Y_DISCONNECTED, channel: "redis:orders", reason: upstream }
       required: [type, channel, reason]
       properties:
         type: { type: string, enum: [Y_DISCONNECTED] }
@@ -1325,6 +1336,7 @@ components:
     GapFrame:
       type: object
       description: Events may be missing here.
+      example: { type: Y_GAP, channel: orders, reason: expired, cursor: k3v7qa2m-000000000007ffff }
       required: [type, channel, reason]
       properties:
         type: { type: string, enum: [Y_GAP] }
@@ -1335,6 +1347,7 @@ components:
     SyncedFrame:
       type: object
       description: The snapshot is complete.
+      example: { type: Y_SYNCED, channel: "cdc:public.todos", cursor: k3v7qa2m-000000000007ffff }
       required: [type, channel, cursor]
       properties:
         type: { type: string, enum: [Y_SYNCED] }
@@ -1344,6 +1357,7 @@ components:
     PresenceFrame:
       type: object
       description: First `state` with `members`, then `join` and `leave` with `member`.
+      example: { type: Y_PRESENCE, channel: "room:1", event: join, member: { id: "42", meta: {} } }
       required: [type, channel, event]
       properties:
         type: { type: string, enum: [Y_PRESENCE] }
@@ -1357,6 +1371,7 @@ components:
     RequestFrame:
       type: object
       description: A request, to be answered with `reply` or passed on with `nack`.
+      example: { type: Y_REQUEST, channel: quotes, delivery: DELIVERY, data: { item: 7 } }
       required: [type, channel, delivery, data]
       properties:
         type: { type: string, enum: [Y_REQUEST] }
@@ -1369,6 +1384,7 @@ components:
     ReplyFrame:
       type: object
       description: The answer to a `request`, with the responder's `data` or its `error`.
+      example: { type: Y_REPLY, channel: quotes, data: { total: 42 }, ref: 3 }
       required: [type, channel]
       properties:
         type: { type: string, enum: [Y_REPLY] }
@@ -1379,6 +1395,7 @@ components:
     PingFrame:
       type: object
       description: Every 25 s. It is safe to resume every subscription of this connection from its cursor.
+      example: { type: Y_PING, cursor: k3v7qa2m-000000000007ffff }
       required: [type, cursor]
       properties:
         type: { type: string, enum: [Y_PING] }
@@ -1386,6 +1403,7 @@ components:
     OKFrame:
       type: object
       description: The answer to `auth`, `ping` or `publish`.
+      example: { type: Y_OK, channel: orders, cursor: k3v7qa2m-000000000007ffff, ref: 2 }
       required: [type]
       properties:
         type: { type: string, enum: [Y_OK] }
@@ -1395,6 +1413,7 @@ components:
     ErrorFrame:
       type: object
       description: A frame was refused. The connection lives on, unless a close frame follows.
+      example: { type: Y_ERROR, code: not_found, message: this connection has no such subscription }
       required: [type, code, message]
       properties:
         type: { type: string, enum: [Y_ERROR] }

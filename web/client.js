@@ -358,24 +358,23 @@ class Credential {
   constructor(token) {
     if (typeof token !== "string" || !token) throw misuse("a token must be a string that is not empty");
     this.token = token;
-    const { exp, iat, nbf, jti, ...rest } = Credential.#claims(token);
+    const { exp, iat, rights } = Credential.#read(token);
     /** Equal for two tokens that see the same rows. */
-    this.rights = stringifyJSON(rest);
+    this.rights = rights;
     // The local clock may be wrong, and the token's whole life bounds what is left of it.
-    const spans = [Number(exp) * 1000 - Date.now(), (Number(exp) - Number(iat)) * 1000];
+    const spans = [exp * 1000 - Date.now(), (exp - iat) * 1000];
     const left = Math.min(...spans.filter((span) => span > 0));
     this.renewAt = Date.now() + Math.max(250, left * (0.7 + Math.random() / 10));
   }
 
-  /**
-   * @param {string} token
-   * @returns {Record<string, unknown>} None for an API key.
-   */
-  static #claims(token) {
+  /** @param {string} token */
+  static #read(token) {
     try {
-      return { ...parseJSON(atob(token.split(".")[1].replaceAll("-", "+").replaceAll("_", "/"))) };
+      const claims = atob(token.split(".")[1].replaceAll("-", "+").replaceAll("_", "/"));
+      const { exp, iat, nbf, jti, ...rest } = parseJSON(claims);
+      return { exp: Number(exp), iat: Number(iat), rights: stringifyJSON(rest) };
     } catch {
-      return {};
+      return { exp: Number.NaN, iat: Number.NaN, rights: token }; // An API key, or a token for the gateway to judge.
     }
   }
 }

@@ -102,7 +102,7 @@ test("the live table follows SQL, marks what changed, and pages", async (t) => {
   await sql("INSERT INTO orders (id) SELECT generate_series(1, 100)");
   await rows.getByText("1–100 of 101 rows").waitFor();
   await button(page, "Next").click();
-  await shows(rows.locator("td:first-child"), ["100"]);
+  await shows(rows.locator("td:first-child"), ["9007199254740993"]);
   await sql("TRUNCATE orders");
   await rows.getByText("No rows").waitFor();
 });

@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { until } from "../../web/test/support.js";
-import { button, control, openPage, shows, url } from "./support.js";
+import fc from "fast-check";
+import { seed, until } from "../../web/test/support.js";
+import { button, control, HTML, openPage, shows, url } from "./support.js";
 
 test("an open gateway's console asks for no key, and each empty view says what to try", async (t) => {
   const page = await openPage(t, url);
@@ -74,6 +75,24 @@ test("the reference has every operation, frame and schema, and its links lead so
   await shows(page.locator("article:visible h3"), ["Offer a group's dead letters again"]);
   await page.locator("article:visible").getByRole("link", { name: "Redriven" }).click();
   await page.locator("#schema-Redriven").waitFor();
+});
+
+test("colouring JSON and drawing prose keep any text as it is", async (t) => {
+  const page = await openPage(t, `${url}/docs`);
+  const pieces = fc.array(fc.constantFrom('"', "\\", ":", "`", "-", "1", "e", "true", "é", " ", HTML));
+  const text = pieces.map((parts) => parts.join(""));
+  const cases = fc.sample(fc.tuple(fc.oneof(fc.jsonValue(), fc.dictionary(text, text)), fc.nat(200), text), {
+    seed,
+    numRuns: 500,
+  });
+  const drawn = await page.evaluate(async (cases) => {
+    const [{ json }, { prose }] = await Promise.all([import("/assets/format.js"), import("/assets/docs-schema.js")]);
+    return JSON.parse(cases).map(([value, most, text]) => [json(value, { most }).textContent, prose(text).textContent]);
+  }, JSON.stringify(cases));
+  for (const [i, [value, most, text]] of cases.entries()) {
+    assert.equal(drawn[i][0].replace(/ … [\d,]+ more characters$/, ""), JSON.stringify(value).slice(0, most));
+    assert.equal(drawn[i][1].replaceAll("`", "").trim(), text.replaceAll("`", "").trim());
+  }
 });
 
 /** Connects from the page, with waits so long that only a browser's event can end them. */

@@ -60,7 +60,7 @@ function command(method, path, parameters, body, secured) {
     parameters.filter((p) => p.in === "query" && p.required).map((p) => [p.name, p.example]),
   );
   const url = shellWord(base + filled.slice(1) + (query.size ? `?${query}` : ""));
-  const lines = [`curl ${method === "get" ? "" : `-X ${method.toUpperCase()} `}${url}`];
+  const lines = [`curl -X ${method.toUpperCase()}`, url];
   if (secured) lines.push('-H "Authorization: Bearer $GATEWAY_API_KEY"');
   if (body !== undefined) lines.push("-H 'Content-Type: application/json'", `-d ${shellWord(JSON.stringify(body))}`);
   return lines.join(" \\\n  ");

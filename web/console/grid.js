@@ -14,10 +14,11 @@ import { arrange, h, patch } from "./dom.js";
  * @param {string} label
  * @param {(item: T) => string} keyOf
  * @param {Column<T>[]} columns It may be changed between calls of `show`.
+ * @param {string} [style] A class: `stacks` makes each row a block on a phone, and `rows` is for raw values.
  */
-export function grid(label, keyOf, columns) {
+export function grid(label, keyOf, columns, style) {
   const [head, body, blank] = [h("tr"), h("tbody"), h("div")];
-  const table = h("table", { "aria-label": label }, h("thead", {}, head), body);
+  const table = h("table", { class: style, "aria-label": label }, h("thead", {}, head), body);
   const scroller = h("div", { class: "scroll", hidden: true }, table);
   /** @type {Map<string, HTMLElement>} */
   let rows = new Map();
@@ -34,8 +35,8 @@ export function grid(label, keyOf, columns) {
     rows = new Map(
       items.map((item) => {
         const row = rows.get(keyOf(item)) ?? h("tr");
-        const cells = columns.map(({ cell, kind }, i) => {
-          const [old, next] = [row.children[i], h("td", { class: kind }, cell(item))];
+        const cells = columns.map(({ title, cell, kind }, i) => {
+          const [old, next] = [row.children[i], h("td", { class: kind, "data-title": title }, cell(item))];
           if (old && sameContent(old, next)) return old;
           if (flash) next.classList.add("fresh");
           return next;

@@ -17,7 +17,7 @@ function whoCell({ sub, id }) {
 function channelsCell({ channels, subscriptions }) {
   const shown = channels.slice(0, 3);
   const rest = subscriptions > shown.length && badge(`+${count(subscriptions - shown.length)}`);
-  return h("span", { class: "inline" }, ...shown.map(channelLink), rest);
+  return h("span", { class: "inline apart" }, ...shown.map(channelLink), rest);
 }
 
 /** @param {import("./app.js").Context} context */
@@ -48,14 +48,19 @@ export function connectionsView({ signal }) {
     return h("button", { type: "button", "aria-label": `Disconnect ${sub ?? id}`, click }, "Disconnect");
   }
 
-  const list = grid("Connections", (/** @type {Connection} */ connection) => connection.id, [
-    { title: "Who", cell: whoCell },
-    { title: "Transport", kind: "wide", cell: (connection) => badge(connection.transport, "info") },
-    { title: "From", kind: "wide", cell: (connection) => h("span", { class: "name" }, connection.remote) },
-    { title: "Channels", cell: channelsCell },
-    { title: "Age", kind: "number wide", cell: (connection) => age(connection.connected_at) },
-    { title: "Action", kind: "number", cell: disconnectButton },
-  ]);
+  const list = grid(
+    "Connections",
+    (/** @type {Connection} */ connection) => connection.id,
+    [
+      { title: "Who", cell: whoCell },
+      { title: "Transport", kind: "wide", cell: (connection) => badge(connection.transport, "info") },
+      { title: "From", kind: "wide", cell: (connection) => h("span", { class: "name" }, connection.remote) },
+      { title: "Channels", kind: "long", cell: channelsCell },
+      { title: "Age", kind: "number wide", cell: (connection) => age(connection.connected_at) },
+      { title: "Action", kind: "number action", cell: disconnectButton },
+    ],
+    "stacks",
+  );
 
   async function refresh() {
     const mine = ++asked;

@@ -73,21 +73,26 @@ export function groupsView(context) {
     );
   }
 
-  const list = grid("Groups", (/** @type {Group} */ group) => JSON.stringify([group.channel, group.name]), [
-    { title: "Group", cell: nameCell },
-    { title: "Channel", cell: (group) => channelLink(group.channel) },
-    { title: "Members", kind: "number wide", cell: (group) => count(group.members) },
-    { title: "Backlog", kind: "number", cell: (group) => count(group.backlog) },
-    { title: "Held", kind: "number wide", cell: (group) => count(group.pending) },
-    { title: "Acked", kind: "number wide", cell: (group) => count(group.acknowledged) },
-    { title: "Rejected", kind: "number wide", cell: (group) => count(group.rejected) },
-    {
-      title: "Dead",
-      kind: "number",
-      cell: (group) => (group.dead_letters ? badge(count(group.dead_letters), "bad") : "0"),
-    },
-    { title: "Action", kind: "number", cell: redriveButton },
-  ]);
+  const list = grid(
+    "Groups",
+    (/** @type {Group} */ group) => JSON.stringify([group.channel, group.name]),
+    [
+      { title: "Group", cell: nameCell },
+      { title: "Channel", kind: "long", cell: (group) => channelLink(group.channel) },
+      { title: "Members", kind: "number", cell: (group) => count(group.members) },
+      { title: "Backlog", kind: "number", cell: (group) => count(group.backlog) },
+      { title: "Held", kind: "number", cell: (group) => count(group.pending) },
+      { title: "Acked", kind: "number", cell: (group) => count(group.acknowledged) },
+      { title: "Rejected", kind: "number", cell: (group) => count(group.rejected) },
+      {
+        title: "Dead",
+        kind: "number",
+        cell: (group) => (group.dead_letters ? badge(count(group.dead_letters), "bad") : "0"),
+      },
+      { title: "Action", kind: "number action", cell: redriveButton },
+    ],
+    "stacks",
+  );
 
   async function refresh() {
     const channels = rates.channels.filter((info) => info.groups > 0);

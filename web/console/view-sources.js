@@ -14,6 +14,10 @@ const TONES = { connected: "good", connecting: "warn", standby: "quiet", ok: "go
 const nameOf = ({ adapter, namespace }) => (namespace === "default" ? adapter : `${adapter}.${namespace}`);
 
 /** @param {Source} source */
+const gravity = ({ findings = [] }) =>
+  Math.max(...findings.map(({ level }) => ["ok", "warning", "failure"].indexOf(level)));
+
+/** @param {Source} source */
 function adviceCard(source) {
   const items = (source.findings ?? []).map(({ level, message, fix }) =>
     h("li", {}, badge(level, TONES[level]), h("span", {}, message), fix && h("pre", { class: "block" }, fix)),
@@ -24,12 +28,17 @@ function adviceCard(source) {
 /** @param {import("./app.js").Context} context */
 export function sourcesView({ signal }) {
   const [trouble, checking, advice] = [notice(), notice(), h("div", { class: "stack" })];
-  const list = grid("Sources", nameOf, [
-    { title: "Source", cell: (source) => h("strong", { class: "name" }, nameOf(source)) },
-    { title: "State", cell: (source) => badge(source.state, `dot ${TONES[source.state]}`) },
-    { title: "Lag", kind: "number", cell: (source) => (source.adapter === "cdc" ? bytes(source.lag_bytes) : "–") },
-    { title: "Last error", cell: (source) => source.error || "–" },
-  ]);
+  const list = grid(
+    "Sources",
+    nameOf,
+    [
+      { title: "Source", cell: (source) => h("strong", { class: "name" }, nameOf(source)) },
+      { title: "State", cell: (source) => badge(source.state, `dot ${TONES[source.state]}`) },
+      { title: "Lag", kind: "number", cell: (source) => (source.adapter === "cdc" ? bytes(source.lag_bytes) : "") },
+      { title: "Error", kind: "long", cell: (source) => source.error },
+    ],
+    "stacks",
+  );
   const whenEmpty = empty(
     "No sources",
     "Local channels need none. To stream a database or a broker, start the gateway with its address:",
@@ -46,7 +55,8 @@ export function sourcesView({ signal }) {
     await checking.attempt(async () => {
       /** @type {{sources: Source[]}} */
       const { sources } = await call("v1/sources?check=true", { signal });
-      patch(advice, ...sources.filter((source) => source.findings?.length).map(adviceCard));
+      const checked = sources.filter((source) => source.findings?.length);
+      patch(advice, ...checked.sort((a, b) => gravity(b) - gravity(a)).map(adviceCard));
     });
     busy = false;
   };

@@ -9,6 +9,9 @@ import { address, badge, card, empty, field, form, heading, input, notice, readF
 /** @typedef {{key: string, row: Record<string, unknown>}} Entry */
 
 const PAGE = 100;
+/** More rows than this are left in the order of their arrival, as sorting them at each change would stall the page. */
+const MOST_SORTED = 5000;
+const byKey = new Intl.Collator("en", { numeric: true });
 /** @type {Record<string, string>} */
 const TONES = { insert: "good", update: "info", delete: "bad", truncate: "bad" };
 
@@ -44,8 +47,7 @@ export function tableView({ signal, params, gateway, rates, onRates }) {
   const [state, tally, trouble] = [h("span"), h("span", { class: "faint" }), notice()];
   /** @type {import("./grid.js").Column<Entry>[]} */
   const columns = [];
-  const rows = grid("Rows", (entry) => entry.key, columns);
-  rows.element.classList.add("rows");
+  const rows = grid("Rows", (entry) => entry.key, columns, "rows");
   const changes = feed(12, empty("No changes yet", "Write to the table, and they appear here."));
   const previous = h("button", { type: "button", hidden: true, click: () => turn(-1) }, "Previous");
   const next = h("button", { type: "button", hidden: true, click: () => turn(1) }, "Next");
@@ -63,7 +65,9 @@ export function tableView({ signal, params, gateway, rates, onRates }) {
     const total = now.rows.length;
     page = Math.max(0, Math.min(page, Math.ceil(total / PAGE) - 1));
     const first = page * PAGE;
-    const shown = now.rows.slice(first, first + PAGE).map((row, i) => ({ row, key: now.keys[first + i] }));
+    const order = [...now.keys.keys()];
+    if (total <= MOST_SORTED) order.sort((a, b) => byKey.compare(now.keys[a], now.keys[b]));
+    const shown = order.slice(first, first + PAGE).map((i) => ({ row: now.rows[i], key: now.keys[i] }));
     columns.length = 0;
     for (const title of new Set(shown.flatMap((entry) => Object.keys(entry.row)))) {
       columns.push({ title, cell: ({ row }) => valueCell(Object.hasOwn(row, title) ? row[title] : undefined) });

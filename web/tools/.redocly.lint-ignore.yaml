@@ -10,6 +10,13 @@
     - '#/components/requestBodies/Payload/content/application~1json/schema'
     - '#/paths/~1v1~1messages/post/requestBody/content/application~1json/schema'
     - '#/paths/~1v1~1channels~1{channel}~1requests/post/responses/200/content/application~1json/schema'
+  no-invalid-schema-examples:
+    - '#/components/schemas/PublishFrame/schema'
+    - '#/components/schemas/AskFrame/schema'
+    - '#/components/schemas/AnswerFrame/schema'
+    - '#/components/schemas/EventFrame/schema'
+    - '#/components/schemas/RequestFrame/schema'
+    - '#/components/schemas/ReplyFrame/schema'
   # A WebSocket succeeds with 101.
   operation-2xx-response:
     - '#/paths/~1v1~1ws/get/responses'
