@@ -6,10 +6,11 @@ import (
 	"errors"
 )
 
-// A Hub publishes to a gateway's channels and subscribes to them, from within
-// its process and with every right. It is safe for concurrent use.
+// A Hub publishes to a gateway's channels and subscribes to them. An embedded
+// gateway has one with every right, and package client has one for a gateway
+// elsewhere. It is safe for concurrent use.
 //
-// Only the gateway implements it, and methods may be added.
+// Only this module implements it, and methods may be added.
 type Hub interface {
 	// Publish returns the message's cursor once it is on disk. For a broker's
 	// channel it returns once the broker took the message, and there is no cursor.
@@ -39,7 +40,7 @@ var ErrClosed = errors.New("the subscription has ended")
 // A Subscription gives every event once and in order, or a Gap. A reader that is
 // slow is fed from the log, and holds up nobody.
 //
-// Only the gateway implements it, and methods may be added.
+// Only this module implements it, and methods may be added.
 type Subscription interface {
 	// Next blocks until there is an event. One goroutine may call it at a time.
 	Next(ctx context.Context) (Event, error)

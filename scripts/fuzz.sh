@@ -4,5 +4,5 @@ set -eu
 cd "$(dirname "$0")/.."
 
 git grep -o '^func Fuzz[A-Za-z0-9]*' -- '*_test.go' | while IFS=: read -r file declaration; do
-	go test "./$(dirname "$file")" -run '^$' -fuzz "^${declaration#func }\$" -fuzztime "${FUZZTIME:-10s}"
+	go test -C "$(dirname "$file")" . -run '^$' -fuzz "^${declaration#func }\$" -fuzztime "${FUZZTIME:-10s}"
 done

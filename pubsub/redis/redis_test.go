@@ -12,6 +12,7 @@ import (
 	bt "github.com/ratatosk-gateway/ratatosk/internal/testserver/brokertest"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/adaptertest"
+	"github.com/ratatosk-gateway/ratatosk/pubsub/internal/probe"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -46,7 +47,7 @@ func TestPassword(t *testing.T) {
 
 	for login, reply := range map[string]string{"": "NOAUTH", ":secret2@": "WRONGPASS"} {
 		a := open(t, "redis://"+login+server.Addr())
-		_, err := a.Connect(bt.Context(t), make(probe))
+		_, err := a.Connect(bt.Context(t), probe.New())
 		bt.Refused(t, err, pubsub.Unavailable, reply)
 		bt.Refused(t, bt.Publish(t, a, "x", ""), pubsub.Unavailable, reply)
 		bt.Diagnosed(t, a, pubsub.Failure, "right user and password")
