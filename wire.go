@@ -169,6 +169,7 @@ func (g *Gateway) makeParts(s store, l limits.Limits, transformers *transform.Se
 		Parse: p.Catalog.Parse, Transformer: p.Catalog.Transformer,
 	})
 	g.gate = gate.New(p, l)
+	p.Publisher.Grouped = p.Groups.Wants
 	p.Views.Tables, p.Publisher.ToBroker, p.Publisher.Wanted = p.Sources, p.Sources.Publish, g.gate.Wanted
 	return p, &forward.Forwarder{
 		Node: p.Node, Log: s.log, Hub: p.Hub, Progress: s.progress, Catalog: p.Catalog,

@@ -237,6 +237,19 @@ func TestAGrantBindsOnEveryRoadOut(t *testing.T) {
 	must(next())
 	equal(t, "GraphQL", must(next()).Get("payload.data.events.data"), want)
 
+	responder, asker := g.Dial(token, ""), g.Dial("", "")
+	responder.Subscribe("c", obj{"respond": true})
+	asker.Send(`{"type":"request","channel":"c","data":{"owner":7}}`)
+	asker.Expect("Y_ERROR", "code", "no_responder")
+	asker.Send(`{"type":"request","channel":"c","data":{"owner":42,"title":"mine","secret":1}}`)
+	responder.Expect("Y_REQUEST", "data", want)
+
+	member.Send(obj{"type": "auth", "token": h.Grant("", "c", "consume")}) // With a wider grant, it joins again.
+	member.Expect("Y_CONNECTED")
+	for f := member.Next(); f.Get("data.title") != "theirs"; {
+		f = member.Next()
+	}
+
 	s := g.Dial(token, "")
 	s.Refused("forbidden", "c", obj{"filter": obj{"secret": 1}})
 	s.Refused("forbidden", "c", obj{"transformer": "forge"})

@@ -84,6 +84,9 @@ func TestNoHistoryAndDeadLetters(t *testing.T) {
 	equal(t, "history", g.Get(h.Path("typing", "messages")).Get("messages"), "[]")
 	s.Refused("bad_request", "typing", obj{"group": "g"})
 
+	member := g.Subscribe("typi*", obj{"group": "g"}) // A pattern brings the two together all the same.
+	member.Expect("Y_EVENT", "cursor", g.Publish("typing", 2))
+
 	letters := g.Subscribe("system:deadletter", nil)
 	g.Put(h.Path("t*"), obj{"deadletter": true})
 	g.Put(h.Path("system:deadletter"), obj{"forward": []string{"trash"}}) // Its copies have no subscriber either.
@@ -128,6 +131,11 @@ func TestForwardsAndSchemasAcrossAdapters(t *testing.T) {
 	invalid.Expect("Y_EVENT", "data.channel", "redis:in.*", "data.topic", "redis:in.2", "data.data", `{"m":1}`)
 	g.Publish("out", obj{"m": 2})
 	invalid.Expect("Y_EVENT", "data.channel", "out", "data.data.m", "2")
+	g.Put(h.Path("redis:mail.*"), obj{"deadletter": true})
+	g.Subscribe("redis:mail.heard", nil)
+	g.Publish("redis:mail.heard", 1)
+	g.Publish("redis:mail.unheard", 2)
+	g.Await(h.Path("system:deadletter", "messages"), "messages.#.data.topic", `["redis:mail.unheard"]`)
 	for n := range 20 {
 		g.Publish("out", obj{"n": n})
 	}

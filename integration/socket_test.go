@@ -50,6 +50,7 @@ func TestBadFramesLeaveTheConnectionAlive(t *testing.T) {
 		`{"ref":1,"type":"subscribe","channel":"a","limit":"2"}`:             "bad_request",
 		`{"ref":1,"type":"subscribe","channel":"a","since":"7"}`:             "bad_request",
 		`{"ref":1,"type":"subscribe","channel":"a","snapshot":true}`:         "bad_request",
+		`{"ref":1,"type":"subscribe","channel":"a","group":""}`:              "bad_request",
 		`{"ref":1,"type":"subscribe"}`:                                       "invalid_channel",
 		`{"ref":1,"type":"subscribe","channel":"kafka:a"}`:                   "unknown_adapter",
 		`{"ref":1,"type":"subscribe","channel":{"adapter":"x","name":"a"}}`:  "unknown_adapter",

@@ -157,6 +157,24 @@ func TestTableFiltersAreTyped(t *testing.T) {
 	s.Expect("Y_GAP", "channel", "cdc:public.plain")
 }
 
+func TestAFilteredColumnChangesItsType(t *testing.T) {
+	t.Parallel()
+	pg, g := startTables(t, todos, "todos")
+	hiding, indexed := g.Subscribe("cdc:todos", obj{"filter": obj{"owner": obj{"$ne": 9}}}), g.Subscribe("cdc:todos", obj{"filter": obj{"owner": 9}})
+	member, table := g.Subscribe("cdc:todos", obj{"group": "g", "filter": obj{"owner": 9}}), g.Subscribe("cdc:todos", obj{"filter": obj{"owner": 9}, "snapshot": true})
+	table.Expect("Y_SYNCED")
+	pg.Exec(t, `ALTER TABLE todos ALTER owner TYPE text`)
+	for id, want := range [][]string{{"Y_GAP", "Y_EVENT", "Y_SYNCED"}, {"Y_EVENT"}} { // A live table reads its filter again.
+		pg.Exec(t, `INSERT INTO todos (id, owner) VALUES ($1, '9')`, id)
+		for _, s := range []*h.Socket{hiding, indexed, member} {
+			s.Expect("Y_GAP", "reason", "upstream")
+		}
+		for _, kind := range want {
+			table.Expect(kind)
+		}
+	}
+}
+
 func TestALostSlotIsAGapAndAFreshSnapshot(t *testing.T) {
 	t.Parallel()
 	pg, g := startTables(t, todos, "todos")

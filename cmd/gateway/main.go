@@ -39,6 +39,11 @@ func main() {
 
 // run returns the exit status: 2 for a mistake in the arguments, 1 for any other failure.
 func run(args []string, p *process) int {
+	if len(args) > 0 && args[0] == "help" {
+		args = append(args[1:], "--help")
+	} else if len(args) == 1 && args[0] == "--version" {
+		args = []string{"version"}
+	}
 	helped := false
 	parser := kong.Must(&commands{},
 		kong.Name("gateway"),

@@ -69,6 +69,9 @@ func Parse(data []byte, maxDepth int) (*Client, error) {
 	if err == nil {
 		err = jsonx.Decode(clean, f)
 	}
+	if err == nil && f.Type == "subscribe" && f.Group == "" && jsonx.Members(string(clean)).Get("group") == `""` {
+		err = pubsub.Errorf(pubsub.BadRequest, `"group" is empty; name one, or leave it out to get every event`)
+	}
 	if err != nil {
 		ref, _ := jsonx.Clean([]byte(jsonx.Members(string(data)).Get("ref")), maxDepth) // Else it has none that can be echoed.
 		f = &Client{Ref: ref}

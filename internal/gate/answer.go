@@ -3,6 +3,8 @@ package gate
 import (
 	"encoding/json"
 
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/group"
 	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/internal/request"
@@ -65,4 +67,20 @@ func (c *Conn) Reply(delivery string, data, failure json.RawMessage) error {
 	}
 	responder.Answer(delivery, &request.Reply{Data: data, Error: failure})
 	return nil
+}
+
+// sendRequest passes a request on as the responder's grant lets it see it, or reports false.
+func (c *Conn) sendRequest(s *subscription, f frame.Fields) bool {
+	grant, err := c.caller.Load().Permit(s.channel, auth.Respond)
+	if err != nil {
+		return false
+	}
+	if grant.Filter != nil || grant.Columns != nil {
+		var visible bool
+		if f.Data, visible = c.gate.parts.Views.Restrict(f.Data, f.Format, grant.Filter, grant.Columns); !visible {
+			return false
+		}
+	}
+	c.Send(f, s.tag)
+	return true
 }

@@ -93,7 +93,7 @@ func (c *Conn) join(s *subscription, plan view.Plan) (starts []func(), err error
 		starts = append(starts, func() { s.undo = append(s.undo, g.parts.Presence.Watch(s.channel, send)) })
 	}
 	if o.Respond {
-		responder, err := g.parts.Requests.Join(c.ctx, s.channel, send)
+		responder, err := g.parts.Requests.Join(c.ctx, s.channel, func(f frame.Fields) bool { return c.sendRequest(s, f) })
 		if err != nil {
 			return nil, err
 		}

@@ -53,20 +53,20 @@ func (g *Gate) plan(ctx context.Context, c pubsub.Channel, grant auth.Grant, o *
 func (g *Gate) snapshot(c pubsub.Channel, grant auth.Grant, o *frame.Options, first view.Plan) hub.Snapshot {
 	planned := make(chan view.Plan, 1)
 	planned <- first
-	return func(ctx context.Context, emit func([]*frame.Frame) error) (_ table.Seam, err error) {
+	return func(ctx context.Context, emit func([]*frame.Frame) error) (_ *view.View, seam table.Seam, err error) {
 		var plan view.Plan
 		select {
 		case plan = <-planned:
 		default:
 			if plan, err = g.plan(ctx, c, grant, o); err != nil {
-				return table.Seam{}, err
+				return nil, seam, err
 			}
 		}
 		v, err := g.parts.Views.New(c, plan)
 		if err != nil {
-			return table.Seam{}, err
+			return nil, seam, err
 		}
-		return g.parts.Sources.Snapshot(ctx, c, plan, func(rows [][]byte) error {
+		seam, err = g.parts.Sources.Snapshot(ctx, c, plan, func(rows [][]byte) error {
 			frames := make([]*frame.Frame, 0, len(rows))
 			for _, row := range rows {
 				if f := v.Row(row); f != nil {
@@ -75,6 +75,7 @@ func (g *Gate) snapshot(c pubsub.Channel, grant auth.Grant, o *frame.Options, fi
 			}
 			return emit(frames)
 		})
+		return v, seam, err
 	}
 }
 

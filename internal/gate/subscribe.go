@@ -324,23 +324,3 @@ func (c *Conn) undo(s *subscription, keep int) {
 	defer c.mu.Unlock()
 	s.member, s.responder = nil, nil
 }
-
-// recheck ends the subscriptions that a fresh token does not allow, and gives the others its filter and columns.
-func (c *Conn) recheck(before, now *auth.Caller) {
-	for _, s := range c.subscriptions() {
-		grant, err := s.permit(now)
-		changed := !reflect.DeepEqual(grant, s.grant)
-		s.grant = grant
-		switch {
-		case err != nil, s.options.Presence != nil && before.Subject != now.Subject, changed && s.member != nil:
-			c.end(s, frame.Forbidden, nil)
-		case changed && s.sub != nil:
-			if spec, _, err := c.spec(s); err == nil {
-				s.sub.Review(spec)
-			} else {
-				c.Send(frame.Fields{Type: frame.Error, Channel: s.channel.String(), Err: err}, s.tag)
-				c.end(s, frame.Forbidden, nil)
-			}
-		}
-	}
-}

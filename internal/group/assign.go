@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/filter"
 	"github.com/ratatosk-gateway/ratatosk/internal/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/view"
@@ -77,7 +78,7 @@ func (r *runner) viewFor(plan view.Plan) (*view.View, error) {
 		if err := cmp.Or(err1, err2); err != nil {
 			return nil, err
 		}
-		plan.Filter = filter.And(own, shared).JSON()
+		plan.Filter = filter.And(own, shared).JSON() // The group's view has checked its columns' kinds.
 	}
 	return r.Views.New(r.channel, plan)
 }
@@ -110,7 +111,12 @@ func (r *runner) hasRoom() bool {
 func (r *runner) choose(j *job) (best *member, allDeclined bool) {
 	willing, declined := false, false
 	for _, m := range r.members {
-		if m.view.Judge(j.event) != view.Show {
+		verdict := m.view.Judge(j.event)
+		if verdict == view.Unknown && m.id != webhookID && !slices.Contains(j.warned, m.id) {
+			j.warned = append(j.warned, m.id)
+			r.queueFrame(m, frame.Fields{Type: frame.Gap, Channel: r.def.Channel, Reason: event.Upstream})
+		}
+		if verdict != view.Show {
 			continue
 		}
 		if slices.Contains(j.Declined, m.id) {

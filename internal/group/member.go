@@ -51,7 +51,7 @@ type Joining struct {
 	Prefetch int
 	Front    bool
 	Plan     view.Plan
-	// Send takes the member's frames, and Dismissed says that the group was deleted. Neither may block.
+	// Send takes the member's frames, and Dismissed says that the group was deleted or given to a webhook. Neither may block.
 	Send      func(*frame.Frame)
 	Dismissed func()
 }

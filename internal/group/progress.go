@@ -38,8 +38,9 @@ type job struct {
 	Delivery uint64 `json:"delivery,omitempty"`
 	Deadline int64  `json:"deadline,omitempty"`
 
-	event *event.Event // nil until it is read back
-	why   string       // the reason of its last nack
+	event  *event.Event // nil until it is read back
+	why    string       // the reason of its last nack
+	warned []string     // the members whose filters cannot judge it, and who were sent a gap
 }
 
 func (j *job) held() bool { return j.Deadline != 0 }

@@ -86,7 +86,7 @@ func (s *Service) apply(old, now *definition) {
 		}
 		s.mu.Unlock()
 	}
-	if old != nil && (now == nil || now.ID != old.ID) {
+	if old != nil && (now == nil || now.ID != old.ID || now.Settings.Webhook != nil) {
 		s.dismiss(old.ID)
 	}
 	s.wake(cmp.Or(now, old).ID)

@@ -7,12 +7,14 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/view"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 // A Snapshot passes a table's rows to emit, which blocks while the client is
-// behind, and says where they meet the log. An Unavailable error is retried.
-type Snapshot func(ctx context.Context, emit func([]*frame.Frame) error) (table.Seam, error)
+// behind. It returns the view that fits the table as it is now, and where the
+// rows meet the log. An Unavailable error is retried.
+type Snapshot func(ctx context.Context, emit func([]*frame.Frame) error) (*view.View, table.Seam, error)
 
 // resync takes a subscription off the log, sends it a snapshot, and puts it back where that meets the log.
 func (sub *Sub) resync() {
@@ -35,7 +37,7 @@ func (sub *Sub) resync() {
 // trySnapshot reports false if it is worth another try.
 func (sub *Sub) trySnapshot(ctx context.Context, take Snapshot) (over bool) {
 	s, begun := sub.session, false
-	seam, err := take(ctx, func(rows []*frame.Frame) error {
+	v, seam, err := take(ctx, func(rows []*frame.Frame) error {
 		s.mu.Lock()
 		defer s.flushAndUnlock()
 		s.awaitRoom()
@@ -49,11 +51,14 @@ func (sub *Sub) trySnapshot(ctx context.Context, take Snapshot) (over bool) {
 		return ctx.Err()
 	})
 
+	s.hub.mu.Lock()
 	s.mu.Lock()
 	defer s.flushAndUnlock()
+	defer s.hub.mu.Unlock()
 	switch code := pubsub.CodeOf(err); {
 	case ctx.Err() != nil:
 	case err == nil:
+		sub.setView(v)
 		sub.join(seam)
 	case code == pubsub.Unavailable:
 		if begun { // The client drops the rows that it has.
@@ -79,7 +84,7 @@ func ReasonFor(err error) string {
 // join ends a snapshot: what it lacks comes from the log.
 func (sub *Sub) join(seam table.Seam) {
 	s := sub.session
-	sub.down, sub.doubting, sub.fromOldest = false, false, false
+	sub.down, sub.fromOldest = false, false
 	sub.announce(true)
 	sub.mode, sub.pos, sub.floor = behind, seam.Cut, max(sub.floor, seam.Cut)
 	if len(seam.Late) > 0 {

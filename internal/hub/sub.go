@@ -36,9 +36,10 @@ type Sub struct {
 
 	told           bool // the client was last told Y_CONNECTED
 	down           bool // the source's last mark was Down
-	doubting       bool // it has been told of a gap that is still going on
+	dropping       bool // it has been told that it is too slow for events that are not stored
 	fromOldest     bool // it asked for whatever is left, and has had none of it yet
 	needsBeginning bool
+	doubted        uint32 // the last transaction with a change that its view could not judge
 
 	channel pubsub.Channel
 	// floor is where it joined. Earlier Up and Down marks are history, and only later events are sure to come live.
@@ -61,8 +62,9 @@ func (sub *Sub) offerLive(e *event.Event) {
 	case e.Pos == 0 && sub.mode != ended: // It is in no log: now or never.
 		if s.queued <= fullAt || e.Kind != event.Message {
 			sub.take(e)
-		} else if sub.view != nil && sub.view.Judge(e) == view.Show {
-			sub.doubt(event.Expired)
+		} else if !sub.dropping && sub.view != nil && sub.view.Judge(e) == view.Show {
+			sub.dropping = true
+			sub.gap(event.Expired)
 		}
 	case sub.mode != live:
 	case s.queued > fullAt:
@@ -116,7 +118,10 @@ func (sub *Sub) take(e *event.Event) {
 		}
 		sub.deliver(f)
 	case view.Unknown:
-		sub.doubt(event.Upstream)
+		if sub.doubted != e.Txn { // One gap tells of a whole transaction.
+			sub.doubted = e.Txn
+			sub.gap(event.Upstream)
+		}
 	}
 }
 
@@ -138,7 +143,7 @@ func (sub *Sub) takeMark(e *event.Event) {
 
 // deliver queues a Y_EVENT.
 func (sub *Sub) deliver(f *frame.Frame) {
-	sub.doubting = false
+	sub.dropping = false
 	sub.push(f)
 	if sub.left > 0 {
 		if sub.left--; sub.left == 0 {
@@ -170,14 +175,6 @@ func (sub *Sub) gap(reason string) {
 		sub.resync()
 	}
 	sub.send(frame.Fields{Type: frame.Gap, Reason: reason, Cursor: sub.cursor()})
-}
-
-// doubt is gap, once for a run of events that cannot be delivered.
-func (sub *Sub) doubt(reason string) {
-	if !sub.doubting {
-		sub.doubting = true
-		sub.gap(reason)
-	}
 }
 
 // announce tells the client whether events are flowing, unless it knows.

@@ -221,11 +221,16 @@ func (sub *Sub) Review(spec Spec) {
 	if sub.mode == ended {
 		return
 	}
-	t := s.hub.topic(sub.channel)
-	t.remove(sub)
-	sub.view, sub.snapshot = spec.View, spec.Snapshot
-	t.add(sub)
-	if sub.snapshot != nil { // The rows that the client has are those of the old view.
+	sub.setView(spec.View)
+	if sub.snapshot = spec.Snapshot; sub.snapshot != nil { // The rows that the client has are those of the old view.
 		sub.gap(event.Expired)
 	}
+}
+
+// setView needs both locks, as the subscription's place in the index follows from its view.
+func (sub *Sub) setView(v *view.View) {
+	t := sub.session.hub.topic(sub.channel)
+	t.remove(sub)
+	sub.view = v
+	t.add(sub)
 }

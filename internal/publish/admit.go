@@ -44,7 +44,7 @@ func (p *Publisher) Admit(ctx context.Context, c pubsub.Channel, m pubsub.Messag
 	if err := p.checkHeard(ctx, entry, c, e, ""); err != nil {
 		return nil, err
 	}
-	if !entry.Stored() {
+	if !p.stores(entry, c) {
 		return nil, p.Log.Cast(ctx, e)
 	}
 	return e, nil

@@ -36,6 +36,8 @@ type Publisher struct {
 	ToBroker func(context.Context, pubsub.Channel, pubsub.Message) error
 	// Wanted reports whether a channel has a subscriber or a group anywhere.
 	Wanted func(context.Context, pubsub.Channel) bool
+	// Grouped reports whether a group is on a channel, or on a pattern over it.
+	Grouped func(pubsub.Channel) bool
 }
 
 // A Message is one publish. Data in the JSON format must be compact and valid.
@@ -107,11 +109,17 @@ func (p *Publisher) Begin(ctx context.Context, m Message) (Receipt, error) {
 	if err := p.checkHeard(ctx, entry, m.Channel, e, m.Key); err != nil {
 		return Receipt{}, err
 	}
-	if !entry.Stored() {
+	if !p.stores(entry, m.Channel) {
 		return Receipt{}, p.once(ctx, m, func() error { return p.Log.Cast(ctx, e) })
 	}
 	stored, err := p.Log.Submit(ctx, e, m.Key)
 	return Receipt{p.Log.ID, stored}, err
+}
+
+// stores reports whether a channel's events go into the log. A group cannot be put on a
+// channel with no history, but patterns can bring the two together, and it must lose nothing.
+func (p *Publisher) stores(entry *catalog.Entry, c pubsub.Channel) bool {
+	return entry.Stored() || p.Grouped(c)
 }
 
 // once applies an idempotency key to a message that does not pass through the log, which would.
@@ -183,6 +191,9 @@ func (p *Publisher) validatePayload(entry *catalog.Entry, c pubsub.Channel, payl
 // checkHeard makes a dead letter of a message that nobody is there for, if its channel asks for that.
 func (p *Publisher) checkHeard(ctx context.Context, entry *catalog.Entry, c pubsub.Channel, e *event.Event, key string) error {
 	if !entry.Deadletter || p.Wanted(ctx, c) {
+		return nil
+	}
+	if topic, err := p.Catalog.Parse(e.Topic); err == nil && p.Wanted(ctx, topic) { // It came under a broker's pattern.
 		return nil
 	}
 	if key != "" {

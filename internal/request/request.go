@@ -127,7 +127,7 @@ type Responder struct {
 	router  *Router
 	id      string
 	channel string
-	send    func(*frame.Frame)
+	send    Send
 	ready   chan struct{}
 	gone    chan struct{}
 
@@ -135,8 +135,11 @@ type Responder struct {
 	open map[string]chan outcome // by delivery
 }
 
-// Join adds a responder. Requests wait for it until Start is called, and then go to send, which must not block.
-func (r *Router) Join(ctx context.Context, c pubsub.Channel, send func(*frame.Frame)) (*Responder, error) {
+// A Send passes a Y_REQUEST to a responder, or reports false if that may not see it. It must not block.
+type Send func(frame.Fields) bool
+
+// Join adds a responder. Requests wait for it until Start is called.
+func (r *Router) Join(ctx context.Context, c pubsub.Channel, send Send) (*Responder, error) {
 	if event.IsBroker(c) && c.IsPattern() {
 		return nil, pubsub.Errorf(pubsub.BadRequest, "requests do not pass through the broker, so its pattern %s would get none; respond on one channel", c)
 	}
@@ -180,8 +183,9 @@ func (r *Responder) ask(ctx context.Context, o offer) (outcome, error) {
 	for ready := r.ready; ; {
 		select {
 		case <-ready:
-			ready = nil
-			r.send(f.Encode())
+			if ready = nil; !r.send(f) {
+				return outcome{Declined: true}, nil
+			}
 		case a := <-answer:
 			return a, nil
 		case <-r.gone:

@@ -14,6 +14,31 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
+// A kind is the kind of JSON that a column's values are.
+type kind uint8
+
+const (
+	anyKind kind = iota
+	numberKind
+	stringKind
+	booleanKind
+)
+
+var kinds = map[table.Class]kind{table.Number: numberKind, table.Boolean: booleanKind, table.Text: stringKind, table.UUID: stringKind, table.Other: stringKind}
+
+// admits reports whether a value, which is "" if absent, can be that of a column of this kind.
+func (k kind) admits(value string) bool {
+	switch {
+	case value == "null" || value == "":
+		return value != ""
+	case k == numberKind:
+		return filter.IsNumber(value) || value == `"NaN"` || value == `"Infinity"` || value == `"-Infinity"`
+	case k == booleanKind:
+		return value == "true" || value == "false"
+	}
+	return value[0] == '"'
+}
+
 // columnOf returns the column that a field names, and whether it names the whole
 // of it and not a path within. The column has no name if there is none.
 func columnOf(info table.Info, field string) (column table.Column, whole bool) {

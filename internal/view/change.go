@@ -54,17 +54,25 @@ func (v *View) judgeChange(c *change) Verdict {
 	return verdict
 }
 
-// matches tests a row, which may be absent. It cannot know if the row lacks a column of the filter.
+// matches tests a row, which may be absent. It cannot know if the table has changed under the filter.
 func (v *View) matches(row *filter.Doc) (match, known bool) {
 	if row == nil {
 		return false, true
 	}
 	for c := range v.filter.Comparisons() {
-		if !row.Has(c.Field) {
+		if !judgeable(row, c.Field, v.Kinds[c.Field]) {
 			return false, false
 		}
 	}
 	return v.filter.Match(row, true), true
+}
+
+// judgeable reports whether a row has a field, and of the kind that a filter expects. An absent row is.
+func judgeable(row *filter.Doc, field string, expected kind) bool {
+	if row == nil || expected == anyKind {
+		return row == nil || row.Has(field)
+	}
+	return expected.admits(row.Text(field))
 }
 
 // touchesOnly reports whether an update is known to have changed no other columns.

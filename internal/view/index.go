@@ -12,6 +12,7 @@ type Field struct {
 	path        string
 	transformer string
 	table       bool
+	kind        kind
 }
 
 // Equalities yields fields, each with the keys of which it must have one for the view to show anything.
@@ -21,7 +22,7 @@ func (v *View) Equalities() iter.Seq2[Field, []string] {
 			return
 		}
 		for c := range v.filter.Equalities() {
-			f := Field{maker: v.maker, path: c.Field, table: v.table}
+			f := Field{maker: v.maker, path: c.Field, table: v.table, kind: v.Kinds[c.Field]}
 			if !v.table {
 				f.transformer = v.Transformer
 			}
@@ -40,7 +41,7 @@ func (f Field) Keys(e *event.Event) (first, second string, ok bool) {
 		return m.decoded(f.maker, e, f.transformer).object().Key(f.path), "", true
 	}
 	c := m.change(e)
-	if c.before == nil && c.after == nil || c.before != nil && !c.before.Has(f.path) || c.after != nil && !c.after.Has(f.path) {
+	if c.before == nil && c.after == nil || !judgeable(c.before, f.path, f.kind) || !judgeable(c.after, f.path, f.kind) {
 		return "", "", false
 	}
 	if c.before != nil {

@@ -114,9 +114,13 @@ func (m *Maker) planTable(ctx context.Context, c pubsub.Channel, r Request, own,
 			return unknownColumn(info, name, p.Columns)
 		}
 	}
+	p.Kinds = map[string]kind{}
 	for comparison := range both.Comparisons() {
 		if err := m.bind(ctx, c, info, comparison, p.Columns); err != nil {
 			return err
+		}
+		if column, whole := columnOf(info, comparison.Field); whole {
+			p.Kinds[column.Name] = kinds[column.Class]
 		}
 	}
 	if r.Columns != nil {

@@ -24,6 +24,8 @@ type Plan struct {
 	Columns     []string        `json:"columns"` // nil is all
 	Ops         []string        `json:"ops,omitempty"`
 	Ignore      []string        `json:"ignore,omitempty"`
+	// Kinds has the kind of JSON that each filtered column had when the filter's values were read as its type.
+	Kinds map[string]kind `json:"kinds,omitempty"`
 	// Restricted is set if a grant's filter or columns are part of it. What they
 	// cannot judge, not being an object, is then held back.
 	Restricted bool `json:"restricted,omitempty"`
@@ -61,7 +63,7 @@ type Verdict uint8
 const (
 	Hide Verdict = iota
 	Show
-	Unknown // the change lacks a column that the filter needs
+	Unknown // the change lacks a column that the filter needs, or has it with another type
 	enter   // an update brought the row into view
 	leave   // an update took it out
 )
@@ -176,6 +178,16 @@ func (v *View) render(e *event.Event, m *memo, verdict Verdict) (frame.Fields, b
 		}
 	}
 	return f, true
+}
+
+// Restrict returns what a grant's filter and columns let through of data that is no event's.
+func (m *Maker) Restrict(data []byte, format pubsub.Format, grantFilter json.RawMessage, columns []string) ([]byte, bool) {
+	v, err := m.New(pubsub.Channel{}, Plan{Filter: grantFilter, Columns: columns, Restricted: true})
+	if err != nil {
+		return nil, false
+	}
+	f, verdict := v.Fields(&event.Event{Data: data, Format: format})
+	return f.Data, verdict == Show
 }
 
 func project(object jsonx.Object, columns []string) jsonx.Object {
