@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/journal"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -23,6 +24,14 @@ import (
 
 // parallelFrom is the number of sessions from which writing is spread over the cores.
 const parallelFrom = 256
+
+// A write costs much the same for one frame as for thirty. So when events come
+// several to a round, and a round takes long, the hub rests for as long again and
+// lets a batch form. An event that comes alone is never delayed by another's round.
+const (
+	shortestRest = time.Millisecond
+	longestRest  = 10 * time.Millisecond
+)
 
 // Options set a hub's timing.
 type Options struct {
@@ -47,6 +56,8 @@ type Hub struct {
 	topics   event.Router[*topic]
 	sessions map[*Session]struct{}
 	dirty    []*Session // those with frames from the current round
+	matched  []*topic   // these two are only buffers
+	several  []*Sub
 }
 
 // New returns a hub that delivers once it runs.
@@ -65,6 +76,7 @@ func (h *Hub) Run(ctx context.Context) {
 		changed := h.log.Changed()
 		var busy bool
 		buf, busy = h.round(buf[:0])
+		h.flush(ctx, buf)
 		clear(buf)
 		if busy {
 			continue
@@ -80,7 +92,7 @@ func (h *Hub) Run(ctx context.Context) {
 	}
 }
 
-// round delivers one page of the log, and what was cast meanwhile. It reports whether there was any.
+// round queues one page of the log, and what was cast meanwhile. It reports whether there was any.
 func (h *Hub) round(buf []*event.Event) (_ []*event.Event, busy bool) {
 	h.mu.Lock()
 	h.checkReach()
@@ -88,24 +100,77 @@ func (h *Hub) round(buf []*event.Event) (_ []*event.Event, busy bool) {
 	if !whole {
 		h.skip()
 	}
-	for _, e := range page.Events {
-		h.dispatch(e)
+	for events := page.Events; len(events) > 0; {
+		n := 1
+		for n < len(events) && events[0].Channel != "" && events[n].Channel == events[0].Channel {
+			n++
+		}
+		h.dispatch(events[:n]...)
+		events = events[n:]
 	}
 	busy, h.pos = page.Through != h.pos, page.Through
 	for range len(h.log.Casts()) {
 		h.dispatch(<-h.log.Casts())
 	}
 	h.mu.Unlock()
-
-	flushAll(h.dirty) // Only this goroutine touches the list.
-	clear(h.dirty)
-	h.dirty = h.dirty[:0]
 	return page.Events, busy
 }
 
-func (h *Hub) dispatch(e *event.Event) {
-	for t := range h.topics.Match(e) {
-		t.dispatch(h, e)
+// flush writes out what a round's events have queued. Only this goroutine touches the list of sessions.
+func (h *Hub) flush(ctx context.Context, events []*event.Event) {
+	began, sessions := time.Now(), len(h.dirty)
+	flushAll(h.dirty)
+	clear(h.dirty)
+	h.dirty = h.dirty[:0]
+
+	size := 0
+	for _, e := range events {
+		size += e.Size()
+	}
+	// With few sessions to each event, or with large writes, a larger batch would save nothing.
+	if took := time.Since(began); took > shortestRest && len(events) > 1 && sessions > 4*len(events) && size < writeSize/4 {
+		backoff.Sleep(ctx, min(took, longestRest))
+	}
+}
+
+// dispatch offers a run of events, all of one channel, to its subscribers.
+//
+// A session with one subscription, as most have, gets the whole run under one lock.
+// The others get it event by event, so that their subscriptions keep one order.
+func (h *Hub) dispatch(run ...*event.Event) {
+	topics, several := slices.AppendSeq(h.matched[:0], h.topics.Match(run[0])), h.several[:0]
+	for _, t := range topics {
+		for _, sub := range t.plain {
+			if len(run) == 1 || sub.session.linked == 1 {
+				h.offer(sub, run...)
+			} else {
+				several = append(several, sub)
+			}
+		}
+		t.wakeTaps()
+	}
+	for _, e := range run {
+		for _, sub := range several {
+			h.offer(sub, e)
+		}
+		for _, t := range topics {
+			t.eachIndexed(e, func(sub *Sub) { h.offer(sub, e) })
+		}
+	}
+	clear(topics)
+	clear(several)
+	h.matched, h.several = topics, several
+}
+
+func (h *Hub) offer(sub *Sub, events ...*event.Event) {
+	s := sub.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range events {
+		sub.offerLive(e)
+	}
+	if s.queued > 0 {
+		h.markDirty(s)
 	}
 }
 

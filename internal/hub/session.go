@@ -38,6 +38,8 @@ type Session struct {
 	sink Sink
 	opts SessionOptions
 
+	linked int // its subscriptions that are in a topic; Hub.mu guards it
+
 	mu sync.Mutex
 	outbox
 	subs    []*Sub

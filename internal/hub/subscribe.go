@@ -109,7 +109,7 @@ func (s *Session) Subscribe(ctx context.Context, spec Spec) (_ *Sub, err error) 
 	if !resumes && spec.Live == nil { // A source's marks since floor must not be passed over.
 		sub.pos = max(floor, h.pos)
 	}
-	s.subs = append(s.subs, sub)
+	s.subs, s.linked = append(s.subs, sub), s.linked+1
 	h.topic(spec.Channel).add(sub)
 	sub.begin(spec, gap, max(floor, h.pos))
 	return sub, nil
@@ -194,6 +194,7 @@ func (sub *Sub) unlink() {
 		return
 	}
 	sub.unlinked = true
+	sub.session.linked--
 	h := sub.session.hub
 	t := h.topic(sub.channel)
 	t.remove(sub)

@@ -1,7 +1,6 @@
 package hub
 
 import (
-	"maps"
 	"math"
 	"slices"
 
@@ -112,30 +111,25 @@ func without[T comparable](list []T, item T) []T {
 	return list
 }
 
-func (t *topic) dispatch(h *Hub, e *event.Event) {
-	offerAll(h, t.plain, e)
+// eachIndexed calls fn with the indexed subscriptions that an event may concern.
+// One that is under both of a change's keys comes twice, and passes over the second offer.
+func (t *topic) eachIndexed(e *event.Event, fn func(*Sub)) {
 	for field, x := range t.indexed {
+		first, second, keyed := "", "", false
 		if e.Kind == event.Message {
-			if first, second, ok := field.Keys(e); ok {
-				// One that is under both keys passes over the second offer, as it has that position.
-				offerAll(h, x.byKey[first], e)
-				offerAll(h, x.byKey[second], e)
-				continue
+			first, second, keyed = field.Keys(e)
+		}
+		if !keyed {
+			for sub := range x.all {
+				fn(sub)
+			}
+			continue
+		}
+		for _, key := range [...]string{first, second} {
+			for _, sub := range x.byKey[key] {
+				fn(sub)
 			}
 		}
-		offerAll(h, slices.Collect(maps.Keys(x.all)), e)
-	}
-	t.wakeTaps()
-}
-
-func offerAll(h *Hub, subs []*Sub, e *event.Event) {
-	for _, sub := range subs {
-		s := sub.session
-		s.mu.Lock()
-		if sub.offerLive(e); s.queued > 0 {
-			h.markDirty(s)
-		}
-		s.mu.Unlock()
 	}
 }
 

@@ -1,10 +1,12 @@
 package jet
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/nats-io/nats.go"
@@ -86,22 +88,34 @@ func (s *Stream) fromLeader(ctx context.Context, request getRequest) (Msg, error
 	return m, err
 }
 
-// Get returns one message from any replica, which is right only in an embedded store.
-func (s *Stream) Get(ctx context.Context, seq uint64) (Msg, error) {
-	reply, err := s.conn.NATS.RequestWithContext(ctx, "$JS.API.DIRECT.GET."+s.Name, fmt.Appendf(nil, `{"seq":%d}`, seq))
-	if err != nil {
-		return Msg{}, err
+// Get returns the messages with these ascending sequence numbers, from any replica, and fails if one is not there.
+func (s *Stream) Get(ctx context.Context, seqs []uint64) ([]Msg, error) {
+	if len(seqs) == 0 {
+		return nil, nil
 	}
-	return directMsg(reply)
+	requests := make([]getRequest, len(seqs))
+	for i, seq := range seqs {
+		requests[i].Seq = seq
+	}
+	msgs := make([]Msg, len(seqs))
+	left := len(seqs)
+	err := s.direct(ctx, requests, func(reply *nats.Msg) (more bool, err error) {
+		m, err := directMsg(reply)
+		i, asked := slices.BinarySearch(seqs, m.Seq)
+		if !asked {
+			return false, cmp.Or(err, errors.New("the message is not there"))
+		}
+		msgs[i], left = m, left-1
+		return left > 0, nil
+	})
+	return msgs, err
 }
 
 // Range returns the first messages on subject in [from, to], up to about count
 // and size. They are all that the stream still has in [from, through].
 func (s *Stream) Range(ctx context.Context, subject string, from, to uint64, count, size int) (msgs []Msg, through uint64, err error) {
-	ctx, cancel := context.WithTimeout(ctx, s.conn.Patience())
-	defer cancel()
 	count = int(min(uint64(count), to-from+1))
-	msgs, more, err := s.direct(ctx, getRequest{Seq: from, NextFor: subject, Batch: count, MaxBytes: size})
+	msgs, more, err := s.batch(ctx, getRequest{Seq: from, NextFor: subject, Batch: count, MaxBytes: size})
 	if err != nil {
 		return nil, 0, err
 	}
@@ -125,36 +139,51 @@ func (s *Stream) Range(ctx context.Context, subject string, from, to uint64, cou
 	return append(msgs, next), next.Seq, nil
 }
 
-// direct reads a batch from any replica, and reports whether that replica has more.
-func (s *Stream) direct(ctx context.Context, request getRequest) (msgs []Msg, more bool, err error) {
-	nc := s.conn.NATS
-	replies, err := nc.SubscribeSync(nc.NewInbox())
-	if err != nil {
-		return nil, false, err
-	}
-	defer replies.Unsubscribe() //nolint:errcheck // It fails only if the connection is gone.
-	body, err := json.Marshal(request)
-	if err != nil {
-		return nil, false, err
-	}
-	if err := nc.PublishRequest("$JS.API.DIRECT.GET."+s.Name, replies.Subject, body); err != nil {
-		return nil, false, err
-	}
-	for last := "0"; ; {
-		reply, err := replies.NextMsgWithContext(ctx)
-		if err != nil {
-			return nil, false, err
-		}
+// batch reads from any replica, and reports whether that replica has more.
+func (s *Stream) batch(ctx context.Context, request getRequest) (msgs []Msg, more bool, err error) {
+	last := "0"
+	err = s.direct(ctx, []getRequest{request}, func(reply *nats.Msg) (bool, error) {
 		// Each reply names the one before it, which shows a reply lost on the way.
 		if before := reply.Header.Values("Nats-Last-Sequence"); len(before) > 0 && before[len(before)-1] != last {
-			return nil, false, errors.New("a reply from NATS went missing")
+			return false, errMissed
 		}
 		m, err := directMsg(reply)
 		if m.Seq == 0 {
-			return msgs, len(msgs) > 0 && reply.Header.Get("Nats-Num-Pending") != "0", err
+			more = len(msgs) > 0 && reply.Header.Get("Nats-Num-Pending") != "0"
+			return false, err
 		}
 		msgs, last = append(msgs, m), reply.Header.Get(nats.JSSequence)
+		return true, nil
+	})
+	return msgs, more, err
+}
+
+// direct sends all the requests, and passes replies to take while it asks for more.
+func (s *Stream) direct(ctx context.Context, requests []getRequest, take func(*nats.Msg) (more bool, err error)) error {
+	nc := s.conn.NATS
+	ctx, cancel := context.WithTimeout(ctx, s.conn.Patience())
+	defer cancel()
+	replies, err := nc.SubscribeSync(nc.NewInbox())
+	if err != nil {
+		return err
 	}
+	defer replies.Unsubscribe() //nolint:errcheck // It fails only if the connection is gone.
+	for _, request := range requests {
+		body, err := json.Marshal(request)
+		if err == nil {
+			err = nc.PublishRequest("$JS.API.DIRECT.GET."+s.Name, replies.Subject, body)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for more := true; more && err == nil; {
+		var reply *nats.Msg
+		if reply, err = replies.NextMsgWithContext(ctx); err == nil {
+			more, err = take(reply)
+		}
+	}
+	return err
 }
 
 func directMsg(reply *nats.Msg) (Msg, error) {

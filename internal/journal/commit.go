@@ -81,9 +81,7 @@ func (c *committer) show(e *entry) {
 		c.index.restart(e.ack.Seq)
 		c.window.skipTo(before)
 	}
-	if e.lane.mixed() {
-		c.index.add(e.lane, e.ack.Seq, e.events)
-	}
+	c.index.add(e.ack.Seq, e.size, e.events)
 	c.window.add(e.events, event.EndOf(e.ack.Seq))
 }
 

@@ -2,89 +2,131 @@ package journal
 
 import (
 	"context"
+	"math/bits"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/jet"
 )
 
-// The index says which mixed entries may hold a channel's events, so that
-// reading a quiet channel does not mean reading all the busy ones. It lives in
-// memory, at 8 bytes for each channel of each mixed entry. Entries from before
-// this process started are indexed when a reader first wants them.
+const indexShards = 1024
+
+// The index of an embedded log says which entries hold a channel's events, so
+// that a read costs what it returns, however large the log. It lives in memory,
+// at 8 bytes for each channel of each entry. Entries from before this process
+// started are indexed when a reader first wants them.
 type index struct {
-	wanted coalesce.Kick
+	kick coalesce.Kick
 
-	mu    sync.RWMutex
-	from  uint64            // it covers the entries from here on
-	marks map[lane][]uint64 // sequence number << 16 | tag, by sequence number
+	mu     sync.RWMutex
+	from   uint64              // it knows the entries from here on
+	wanted uint64              // a reader has asked for those from here on
+	shards [indexShards][]mark // by tag, each in the log's order
 }
 
-func newIndex(from uint64) *index {
-	x := &index{wanted: coalesce.NewKick()}
-	x.restart(from)
-	return x
+// A mark says that an entry has a tag. From the top: its sequence number, 5 bits
+// for the length in bits of its size, and the 19 bits of the tag above the shard's.
+type mark uint64
+
+const markTagBits, markSeqShift = 19, 24
+
+func markOf(seq uint64, size int, t tag) mark {
+	return mark(seq<<markSeqShift | uint64(bits.Len(uint(size)))<<markTagBits | uint64(t)/indexShards%(1<<markTagBits))
 }
+
+func (m mark) seq() uint64        { return uint64(m) >> markSeqShift }
+func (m mark) size() int          { return 1 << (m >> markTagBits & 31) }
+func (m mark) is(other mark) bool { return (m^other)%(1<<markTagBits) == 0 }
+
+// from returns the marks of the entries from seq on.
+func from(marks []mark, seq uint64) []mark {
+	first, _ := slices.BinarySearch(marks, mark(seq<<markSeqShift))
+	return marks[first:]
+}
+
+func newIndex(from uint64) *index { return &index{kick: coalesce.NewKick(), from: from, wanted: from} }
 
 func (x *index) restart(from uint64) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.from, x.marks = from, map[lane][]uint64{}
+	x.from, x.wanted, x.shards = from, from, [indexShards][]mark{}
 }
 
-func (x *index) add(ln lane, seq uint64, events []*event.Event) {
+func (x *index) add(seq uint64, size int, events []*event.Event) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	marks := x.marks[ln]
-	first := len(marks)
 	for i, e := range events {
-		if i == 0 || e.Channel != events[i-1].Channel {
-			marks = append(marks, seq<<16|uint64(tagOf(e.Channel)))
+		if i > 0 && e.Channel == events[i-1].Channel {
+			continue
+		}
+		t := tagOf(e.Channel)
+		shard, m := &x.shards[t%indexShards], markOf(seq, size, t)
+		if !slices.Contains(from((*shard)[max(0, len(*shard)-8):], seq), m) { // A repeat that slips through does no harm.
+			*shard = append(*shard, m)
 		}
 	}
-	slices.Sort(marks[first:])
-	x.marks[ln] = marks[:first+len(slices.Compact(marks[first:]))]
 }
 
-// covers reports whether the index knows all entries from seq on, and asks for the older ones if not.
-func (x *index) covers(seq uint64) bool {
+// find returns a page of the entries in [first, last] that may hold one of the tags,
+// and how far it looked. It reports false, and sets about mending that, if it does not know them all.
+func (x *index) find(tags []tag, first, last uint64) (entries []mark, through uint64, known bool) {
 	x.mu.RLock()
-	defer x.mu.RUnlock()
-	if seq < x.from {
-		x.wanted.Send()
+	if known = first >= x.from; known {
+		for _, t := range tags {
+			found, wanted := 0, markOf(0, 0, t)
+			for _, m := range from(x.shards[t%indexShards], first) {
+				if m.seq() > last {
+					break
+				}
+				if m.is(wanted) {
+					entries = append(entries, m)
+					if found += m.size() + smallestShare; found >= pageSize {
+						last = m.seq()
+						break
+					}
+				}
+			}
+		}
 	}
-	return seq >= x.from
-}
-
-// next returns the first entry in [from, to] that may hold a selected event.
-func (x *index) next(ln lane, s *Selection, from, to uint64) (seq uint64, found bool) {
-	x.mu.RLock()
-	marks, covered := x.marks[ln], from >= x.from // What marks holds never changes, so it is searched unlocked.
 	x.mu.RUnlock()
-	if !covered { // It was restarted meanwhile, and any entry may.
-		return from, from <= to
+	if !known {
+		x.want(first)
+		return nil, 0, false
 	}
-	first, _ := slices.BinarySearch(marks, from<<16)
-	for _, mark := range marks[first:] {
-		if mark>>16 > to {
-			break
+	slices.Sort(entries)
+	entries = slices.CompactFunc(entries, func(a, b mark) bool { return a.seq() == b.seq() })
+	size := 0
+	for i, m := range entries {
+		if m.seq() > last {
+			return entries[:i], last, true
 		}
-		if s.mayWant(tag(mark)) {
-			return mark >> 16, true
+		if size += m.size() + smallestShare; size >= 4*pageSize {
+			return entries[:i+1], m.seq(), true
 		}
 	}
-	return 0, false
+	return entries, last, true
+}
+
+// smallestShare is what an entry counts towards a page beside its size, so that a page has a bounded number.
+const smallestShare = pageSize / pageEntries
+
+func (x *index) want(seq uint64) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.wanted = min(x.wanted, seq)
+	x.kick.Send()
 }
 
 // prune forgets the entries before first.
 func (x *index) prune(first uint64) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	for ln, marks := range x.marks {
-		keep, _ := slices.BinarySearch(marks, first<<16)
-		x.marks[ln] = marks[keep:]
+	x.from, x.wanted = max(x.from, first), max(x.wanted, first)
+	for i, marks := range x.shards {
+		x.shards[i] = from(marks, first)
 	}
 }
 
@@ -94,46 +136,60 @@ func (l *Log) maintainIndex(ctx context.Context) {
 	for {
 		select {
 		case <-tick.C:
-			if bounds, err := l.stream.Bounds(ctx); err == nil {
-				l.index.prune(bounds.First)
-			}
-		case <-l.index.wanted:
-			if err := l.backfill(ctx); err != nil && ctx.Err() == nil {
-				l.log.Warn("cannot index the log; reading its older part stays slow", "error", err)
-			}
+			l.shared.sweep()
+		case <-l.index.kick:
 		case <-ctx.Done():
 			return
+		}
+		bounds, err := l.stream.Bounds(ctx)
+		if err == nil {
+			l.index.prune(bounds.First)
+			err = l.backfill(ctx, bounds)
+		}
+		if err != nil && ctx.Err() == nil {
+			l.log.Warn("cannot index the log; reading its older part stays slow", "error", err)
 		}
 	}
 }
 
-// backfill extends the index back to the start of the log.
-func (l *Log) backfill(ctx context.Context) error {
-	x, older := l.index, newIndex(0)
+// backfill extends the index back to where it is wanted, and at least to twice its length, so that it is seldom done.
+func (l *Log) backfill(ctx context.Context, bounds jet.Bounds) error {
+	x := l.index
 	x.mu.RLock()
-	end := x.from
+	start, end := x.wanted, x.from
 	x.mu.RUnlock()
-	for from := uint64(1); from < end; {
-		msgs, through, err := l.stream.Range(ctx, l.subject(mixedLane("*.*")), from, end-1, pageEntries, 16*pageSize)
+	if start >= end {
+		return nil
+	}
+	start = max(bounds.First, min(start, end-min(end, bounds.Last+1-end)))
+	older := newIndex(start)
+	for seq := start; seq < end; {
+		msgs, through, err := l.stream.Range(ctx, ">", seq, end-1, pageEntries, 16*pageSize)
 		if err != nil {
 			return err
 		}
 		for _, m := range msgs {
+			if m.Seq != seq { // Retention has overtaken it, and the index must not vouch for what it never saw.
+				older.restart(m.Seq)
+			}
 			events, err := decode(m)
 			if err != nil {
 				return err
 			}
-			older.add(laneAt(m.Subject), m.Seq, events)
+			older.add(m.Seq, len(m.Data), events)
+			seq = m.Seq + 1
 		}
-		from = through + 1
+		if seq <= through {
+			return nil // All of it has expired meanwhile.
+		}
 	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.from == end {
-		for ln, marks := range older.marks {
-			x.marks[ln] = append(marks, x.marks[ln]...)
+		for i, marks := range older.shards {
+			x.shards[i] = append(marks, x.shards[i]...)
 		}
-		x.from = 0
+		x.from, x.wanted = older.from, min(x.wanted, older.from)
 	}
 	return nil
 }

@@ -98,7 +98,10 @@ func TestAnyReadGivesWhatWasWritten(t *testing.T) {
 			}
 		})
 		testserver.Eventually(t, func() error {
-			if l.index != nil && !l.index.covers(1) {
+			if l.index == nil {
+				return nil
+			}
+			if _, _, known := l.index.find(nil, 1, 1); !known {
 				return errors.New("the older entries are not indexed")
 			}
 			return nil

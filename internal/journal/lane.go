@@ -94,6 +94,17 @@ func fold(lanes []lane, most int) []lane {
 }
 
 // A tag is a short hash of a channel, by which a scan in memory passes over other channels' events.
-type tag = uint16
+type tag = uint32
 
-func tagOf(channel string) tag { return tag(xxhash.Sum64String(channel) >> 48) }
+func tagOf(channel string) tag { return tag(xxhash.Sum64String(channel) >> 32) }
+
+func appendTags(tags []tag, events []*event.Event) []tag {
+	var t tag
+	for i, e := range events {
+		if i == 0 || e.Channel != events[i-1].Channel {
+			t = tagOf(e.Channel)
+		}
+		tags = append(tags, t)
+	}
+	return tags
+}

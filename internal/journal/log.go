@@ -48,6 +48,7 @@ type Log struct {
 	queue    queue
 	window   window
 	index    *index // nil unless embedded
+	shared   shared
 	interest interest
 	casts    chan *event.Event
 	activity activity

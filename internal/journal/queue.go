@@ -16,6 +16,7 @@ import (
 
 const (
 	packSize     = 256 << 10 // events are packed into an entry up to this size
+	mixedSize    = 32 << 10  // or this, if they are several channels', as a reader of one has to fetch them all
 	roundSize    = 8 << 20
 	roundEntries = 1000 // NATS's limit on an atomic batch
 	queuedRounds = 4
@@ -93,7 +94,7 @@ func (q *queue) pack(last, e *entry, mix bool) bool {
 		return false
 	}
 	if last.lane != e.lane {
-		if !mix || last.lane.origin() != e.lane.origin() {
+		if !mix || last.lane.origin() != e.lane.origin() || last.size+e.size > mixedSize {
 			return false
 		}
 		if !last.lane.mixed() {

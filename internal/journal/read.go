@@ -41,16 +41,60 @@ func (l *Log) Read(ctx context.Context, s *Selection, after, until event.Positio
 	case <-ctx.Done():
 		return Page{}, jet.Unavailable(ctx.Err())
 	}
-	page, err := l.readStream(ctx, s, after, until)
+	if l.index != nil && s.tags != nil {
+		if page, ok := l.readIndexed(ctx, s, after, until); ok {
+			return page, nil
+		}
+	}
+	page, err := l.readLanes(ctx, s, after, until)
 	return page, jet.Unavailable(err)
 }
 
-func (l *Log) readStream(ctx context.Context, s *Selection, after, until event.Position) (Page, error) {
+// readIndexed reports false if the index does not reach back to after, or if an entry cannot be had, as when it has expired.
+func (l *Log) readIndexed(ctx context.Context, s *Selection, after, until event.Position) (Page, bool) {
+	marks, through, known := l.index.find(s.tags, after.NextEntry(), until.Entry())
+	if !known {
+		return Page{}, false
+	}
+	var (
+		cached  = make([]*sharedEntry, len(marks))
+		missing []uint64
+	)
+	for i, m := range marks {
+		if cached[i] = l.shared.get(m.seq()); cached[i] == nil {
+			missing = append(missing, m.seq())
+		}
+	}
+	msgs, err := l.stream.Get(ctx, missing)
+	if err != nil {
+		return Page{}, false
+	}
+	var selected []*event.Event
+	for _, entry := range cached {
+		if entry == nil {
+			events, err := decode(msgs[0])
+			if err != nil {
+				return Page{}, false
+			}
+			entry = newSharedEntry(events)
+			if len(slices.Compact(slices.Clone(entry.tags))) > 1 {
+				l.shared.put(msgs[0].Seq, entry)
+			}
+			msgs = msgs[1:]
+		}
+		selected = entry.appendSelected(selected, s)
+	}
+	selected = slices.DeleteFunc(selected, func(e *event.Event) bool { return e.Pos <= after || e.Pos > until })
+	return Page{Events: selected, Through: min(until, event.EndOf(through))}, true
+}
+
+// readLanes has JetStream find the entries.
+func (l *Log) readLanes(ctx context.Context, s *Selection, after, until event.Position) (Page, error) {
 	from, to := after.NextEntry(), until.Entry()
 	var entries []jet.Msg
 	for _, ln := range s.storedLanes() {
 		// Each lane's share of the page may end sooner, and the page then ends there for all.
-		msgs, through, err := l.readLane(ctx, s, ln, from, to)
+		msgs, through, err := l.stream.Range(ctx, l.subject(ln), from, to, pageEntries, pageSize)
 		if err != nil {
 			return Page{}, err
 		}
@@ -83,29 +127,6 @@ func (l *Log) readStream(ctx context.Context, s *Selection, after, until event.P
 		}
 	}
 	return page, nil
-}
-
-// readLane returns a lane's first entries in [from, to], and how far it looked.
-func (l *Log) readLane(ctx context.Context, s *Selection, ln lane, from, to uint64) ([]jet.Msg, uint64, error) {
-	if l.index == nil || !ln.mixed() || s.tags == nil || !l.index.covers(from) {
-		return l.stream.Range(ctx, l.subject(ln), from, to, pageEntries, pageSize)
-	}
-	var msgs []jet.Msg
-	for size := 0; size < pageSize; {
-		seq, found := l.index.next(ln, s, from, to)
-		if !found {
-			return msgs, to, nil
-		}
-		m, err := l.stream.Get(ctx, seq)
-		if err != nil {
-			return nil, 0, err
-		}
-		if from = seq + 1; m.Seq == 0 { // It has expired; the caller finds out how much has.
-			break
-		}
-		msgs, size = append(msgs, m), size+len(m.Data)
-	}
-	return msgs, from - 1, nil
 }
 
 func decode(m jet.Msg) ([]*event.Event, error) {

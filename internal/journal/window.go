@@ -9,7 +9,10 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/event"
 )
 
-const windowSize = 48 << 20
+const (
+	windowSize    = 48 << 20
+	eventOverhead = 192 // what an event takes in memory beside its fields' bytes
+)
 
 // The window is the newest events, in memory. It is the fan-out's queue, so a
 // publisher never waits for subscribers, and it serves short resumes.
@@ -26,16 +29,13 @@ type window struct {
 }
 
 // footprint estimates the memory that an event keeps alive: itself, and the frame made from it.
-func footprint(e *event.Event) int { return 384 + 2*e.Size() }
+func footprint(e *event.Event) int { return 2 * (eventOverhead + e.Size()) }
 
 func (w *window) add(events []*event.Event, head event.Position) {
 	w.mu.Lock()
-	var t tag
-	for i, e := range events {
-		if i == 0 || e.Channel != events[i-1].Channel {
-			t = tagOf(e.Channel)
-		}
-		w.events, w.tags, w.size = append(w.events, e), append(w.tags, t), w.size+footprint(e)
+	w.events, w.tags = append(w.events, events...), appendTags(w.tags, events)
+	for _, e := range events {
+		w.size += footprint(e)
 	}
 	w.head = head
 	for w.size > windowSize {
