@@ -40,17 +40,15 @@ func writeProblem(w http.ResponseWriter, status int, err error, cause json.RawMe
 		Message string          `json:"message"`
 		Error   json.RawMessage `json:"error,omitempty"`
 	}{http.StatusText(status), status, pubsub.CodeOf(err), err.Error(), err.Error(), cause})
+	w.Header().Set("X-Content-Type-Options", "nosniff")
 	if status == http.StatusUnauthorized {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 	}
 	write(w, status, "application/problem+json", append(body, '\n'))
 }
 
-var noSniff = []string{"nosniff"}
-
 func write(w http.ResponseWriter, status int, contentType string, body []byte) {
-	h := w.Header()
-	h["Content-Type"], h["X-Content-Type-Options"] = []string{contentType}, noSniff
+	w.Header()["Content-Type"] = []string{contentType}
 	w.WriteHeader(status)
 	_, _ = w.Write(body) // If the client has gone, there is nobody to tell.
 }
@@ -70,6 +68,7 @@ func (c *call) replyJSON(v any, err error) error {
 		return err
 	}
 	c.w.Header().Set("Cache-Control", "no-store")
+	c.w.Header().Set("X-Content-Type-Options", "nosniff")
 	return c.reply(jsonType, append(body, '\n'))
 }
 

@@ -39,6 +39,9 @@ func (c *client) Write(items []frame.Item) (done bool) {
 // serve handles one message, and leaves the next to a new goroutine. Handling
 // grows a stack, and a connection that waits should keep only a small one.
 func (c *client) serve() {
+	if c.wire.early == nil && c.unread.Buffered() == 0 {
+		c.wire.direct.awaitInput()
+	}
 	if c.next(c.conn, c.handle) {
 		c.wire.server.spawn(c.serve)
 	}

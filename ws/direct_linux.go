@@ -8,23 +8,37 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A directWriter writes what a socket takes without waiting. Its user serialises calls.
-type directWriter struct {
+// direct uses a connection's socket without net.Conn in between. Its user serialises writes.
+type direct struct {
 	raw  syscall.RawConn // nil if the connection has no socket of its own
 	call func(fd uintptr)
 	buf  []byte
 	n    int
 }
 
-func (d *directWriter) attach(conn net.Conn) {
+func (d *direct) attach(conn net.Conn) {
 	if tcp, ok := conn.(*net.TCPConn); ok {
 		d.raw, _ = tcp.SyscallConn()
 		d.call = d.send // Made once, since a closure for each write would be most of its garbage.
 	}
 }
 
-// write returns the number of bytes taken. An error shows when the rest is written the usual way.
-func (d *directWriter) write(p []byte) int {
+// awaitInput blocks until the socket has something to read, or has failed. It needs
+// so little stack that a goroutine which does only this keeps the smallest there is.
+func (d *direct) awaitInput() {
+	if d.raw != nil {
+		_ = d.raw.Read(readable) // The read that follows meets the error again.
+	}
+}
+
+func readable(fd uintptr) bool {
+	var b byte
+	_, _, errno := syscall.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&b)), 1, syscall.MSG_PEEK|syscall.MSG_DONTWAIT, 0, 0)
+	return errno != syscall.EAGAIN
+}
+
+// write returns the number of bytes that the socket took without waiting. An error shows when the rest is written the usual way.
+func (d *direct) write(p []byte) int {
 	if d.raw == nil || len(p) == 0 {
 		return 0
 	}
@@ -35,7 +49,7 @@ func (d *directWriter) write(p []byte) int {
 }
 
 // send bypasses the scheduler's bookkeeping for system calls, as this one cannot block.
-func (d *directWriter) send(fd uintptr) {
+func (d *direct) send(fd uintptr) {
 	n, _, errno := syscall.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&d.buf[0])), uintptr(len(d.buf)), syscall.MSG_DONTWAIT|syscall.MSG_NOSIGNAL, 0, 0)
 	if errno == 0 {
 		d.n = int(n)

@@ -4,8 +4,9 @@ package ws
 
 import "net"
 
-// A directWriter takes nothing here, so every write goes through a goroutine that may block.
-type directWriter struct{}
+// direct takes nothing here, so every write goes through a goroutine that may block.
+type direct struct{}
 
-func (*directWriter) attach(net.Conn)  {}
-func (*directWriter) write([]byte) int { return 0 }
+func (*direct) attach(net.Conn)  {}
+func (*direct) awaitInput()      {}
+func (*direct) write([]byte) int { return 0 }

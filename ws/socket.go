@@ -21,8 +21,9 @@ import (
 // and the control frames. Data frames go straight to the wire: the library would
 // make one system call for each.
 type socket struct {
-	wire wire
-	ws   *websocket.Conn
+	wire   wire
+	ws     *websocket.Conn
+	unread *bufio.Reader // the library's; only the reader looks at it
 }
 
 // An idle connection keeps its buffers, so they are small. Larger reads bypass them.
@@ -34,7 +35,7 @@ const (
 // accept upgrades a request, whose origin has been checked, into s. After an error it has answered.
 func (srv *Server) accept(s *socket, w http.ResponseWriter, r *http.Request, subprotocols ...string) (err error) {
 	s.wire.server = srv
-	s.ws, err = websocket.Accept(hijacker{w, &s.wire}, r, &websocket.AcceptOptions{InsecureSkipVerify: true, Subprotocols: subprotocols})
+	s.ws, err = websocket.Accept(hijacker{w, s}, r, &websocket.AcceptOptions{InsecureSkipVerify: true, Subprotocols: subprotocols})
 	if err != nil {
 		return err
 	}
@@ -49,7 +50,7 @@ func (srv *Server) accept(s *socket, w http.ResponseWriter, r *http.Request, sub
 // hijacker hands the library the wire and small buffers, so that net/http's own are freed.
 type hijacker struct {
 	http.ResponseWriter
-	wire *wire
+	*socket
 }
 
 func (h hijacker) Hijack() (net.Conn, *bufio.ReadWriter, error) {
@@ -62,7 +63,8 @@ func (h hijacker) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 		early, _ := large.Peek(n)
 		h.wire.early = bytes.Clone(early)
 	}
-	return h.wire, bufio.NewReadWriter(bufio.NewReaderSize(h.wire, readBuffer), bufio.NewWriterSize(h.wire, writeBuffer)), nil
+	h.unread = bufio.NewReaderSize(&h.wire, readBuffer)
+	return &h.wire, bufio.NewReadWriter(h.unread, bufio.NewWriterSize(&h.wire, writeBuffer)), nil
 }
 
 var (

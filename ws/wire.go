@@ -26,7 +26,7 @@ const (
 type wire struct {
 	net.Conn
 	server *Server
-	direct directWriter
+	direct direct
 	early  []byte // read by net/http before the upgrade
 
 	draining sync.Mutex // held throughout a blocking write

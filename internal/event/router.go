@@ -37,13 +37,16 @@ func (r *Router[T]) Get(c pubsub.Channel) (T, bool) {
 
 // Set adds or replaces a value.
 func (r *Router[T]) Set(c pubsub.Channel, value T) {
-	if r.exact == nil {
-		r.exact, r.prefixes = map[string]route[T]{}, map[prefixKey]route[T]{}
-	}
 	prefix, ok := Prefix(c)
 	if !ok {
+		if r.exact == nil {
+			r.exact = map[string]route[T]{}
+		}
 		r.exact[c.String()] = route[T]{c, value}
 		return
+	}
+	if r.prefixes == nil {
+		r.prefixes = map[prefixKey]route[T]{}
 	}
 	before := len(r.prefixes)
 	r.prefixes[prefixKey{OriginOf(c), prefix}] = route[T]{c, value}

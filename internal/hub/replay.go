@@ -42,8 +42,18 @@ type backlog struct {
 // feed reads the log for the subscriptions that are behind, until none is.
 func (s *Session) feed() {
 	h, b := s.hub, &backlog{epoch: -1}
-	for {
+	for first := true; ; first = false {
+		h.mu.Lock()
+		s.mu.Lock()
 		after, until, more := s.catchUp(b)
+		h.mu.Unlock()
+		// Writing takes time in which the hub moves on. It comes after the check, so
+		// that a subscription gets level even while events keep coming.
+		if first && more {
+			s.mu.Unlock()
+		} else {
+			s.flushAndUnlock()
+		}
 		if !more {
 			return
 		}
@@ -57,13 +67,9 @@ func (s *Session) feed() {
 }
 
 // catchUp returns to the live path those that have reached it, and says what the
-// others are to read next. Only then does it write, which lets the hub move on:
-// a subscription gets level even while events keep coming.
+// others are to read next. Both locks are held.
 func (s *Session) catchUp(b *backlog) (after, until event.Position, more bool) {
 	h := s.hub
-	h.mu.Lock()
-	s.mu.Lock()
-	defer s.flushAndUnlock()
 	after, until = math.MaxUint64, h.pos
 	for _, sub := range s.subs {
 		switch {
@@ -75,7 +81,6 @@ func (s *Session) catchUp(b *backlog) (after, until event.Position, more bool) {
 			after, until, more = min(after, sub.pos), max(until, sub.floor), true
 		}
 	}
-	h.mu.Unlock()
 	if s.feeding = more; more && b.epoch != s.epoch {
 		b.gather(s)
 	}

@@ -101,9 +101,9 @@ func (s *Session) Subscribe(ctx context.Context, spec Spec) (_ *Sub, err error) 
 
 	h.mu.Lock()
 	s.mu.Lock()
-	defer s.flushAndUnlock()
-	defer h.mu.Unlock()
 	if s.closed {
+		h.mu.Unlock()
+		s.mu.Unlock()
 		return nil, errClosed
 	}
 	if !resumes && spec.Live == nil { // A source's marks since floor must not be passed over.
@@ -111,7 +111,14 @@ func (s *Session) Subscribe(ctx context.Context, spec Spec) (_ *Sub, err error) 
 	}
 	s.subs, s.linked = append(s.subs, sub), s.linked+1
 	h.topic(spec.Channel).add(sub)
+	feeding := s.feeding
 	sub.begin(spec, gap, max(floor, h.pos))
+	h.mu.Unlock()
+	if s.feeding && !feeding { // Its Y_CONNECTED goes out in one write with what it missed.
+		s.mu.Unlock()
+	} else {
+		s.flushAndUnlock()
+	}
 	return sub, nil
 }
 

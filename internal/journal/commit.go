@@ -20,6 +20,11 @@ import (
 // atomic batch of any size. A cluster groups its writes by itself.
 const atomicFrom = 12
 
+const (
+	gatherFrom = 8 // writers
+	gatherFor  = 2 * time.Millisecond
+)
+
 var errNoAnswer = errors.New("NATS did not confirm the write in time")
 
 // A committer sends rounds to the stream, one at a time.
@@ -48,6 +53,26 @@ func (l *Log) commitAll(ctx context.Context) {
 		}
 		for r := l.queue.take(); r != nil; r = l.queue.take() {
 			c.commit(r)
+			c.gather(r.writes + l.queue.waiting())
+		}
+	}
+}
+
+// gather gives the writers that are about a moment to come with their next
+// write. Else the first of them would get a commit to itself, which costs as much
+// as one for all. It waits for a little fewer than there were, so that the wait
+// shrinks when it is not needed, and with few writers not at all.
+func (c *committer) gather(writers int) {
+	if writers < gatherFrom {
+		return
+	}
+	c.timer.Reset(gatherFor)
+	defer c.timer.Stop()
+	for !c.queue.has(writers * 15 / 16) {
+		select {
+		case <-c.queue.kick:
+		case <-c.timer.C:
+			return
 		}
 	}
 }

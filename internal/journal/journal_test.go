@@ -52,7 +52,7 @@ func inEachStore(t *testing.T, test func(*testing.T, jet.Options)) {
 	t.Run("external", func(t *testing.T) { test(t, jet.Options{URLs: testserver.StartNATS(t, 1, "")[0].Addr()}) })
 }
 
-// The stream is read by lane, through the index, or by a scan while that is being built. All must give what was written.
+// Events are read from memory, by lane, through the index, or by a scan while that is being built. All must give what was written.
 func TestAnyReadGivesWhatWasWritten(t *testing.T) {
 	inEachStore(t, func(t *testing.T, opts jet.Options) {
 		var written []*event.Event
@@ -73,7 +73,8 @@ func TestAnyReadGivesWhatWasWritten(t *testing.T) {
 		stop()
 		l, _ = open(t, opts, roomy)
 		write(l)
-		l.window.skipTo(l.Head()) // Nothing is to come from memory.
+		l.window.skipTo(l.Head()) // Only what follows is to come from memory.
+		write(l)
 
 		rapid.Check(t, func(t *rapid.T) {
 			var channels []pubsub.Channel

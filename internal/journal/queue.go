@@ -40,6 +40,7 @@ type entry struct {
 type round struct {
 	entries []*entry
 	size    int
+	writes  int // that were added to it
 	done    chan struct{}
 }
 
@@ -49,9 +50,10 @@ type queue struct {
 	kick     coalesce.Kick
 	room     coalesce.Signal
 
-	mu     sync.Mutex
-	rounds []*round
-	closed bool
+	mu      sync.Mutex
+	rounds  []*round
+	awaited int // the committer is kicked when a round has so many writes, as it is at the first
+	closed  bool
 }
 
 func (q *queue) init(packSize int) { q.packSize, q.kick = packSize, coalesce.NewKick() }
@@ -80,6 +82,9 @@ func (q *queue) add(ctx context.Context, e entry, mix bool) (*entry, error) {
 	}
 	r := q.rounds[len(q.rounds)-1]
 	r.size += e.size
+	if r.writes++; r.writes == q.awaited {
+		q.kick.Send()
+	}
 	if n := len(r.entries); n > 0 && q.pack(r.entries[n-1], &e, mix) {
 		return r.entries[n-1], nil
 	}
@@ -103,6 +108,24 @@ func (q *queue) pack(last, e *entry, mix bool) bool {
 	}
 	last.events, last.size = append(last.events, e.events...), last.size+e.size
 	return true
+}
+
+// has reports whether the oldest round has n writes, or is full. If not, a kick comes when it has.
+func (q *queue) has(n int) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.awaited = n
+	return len(q.rounds) > 1 || len(q.rounds) == 1 && q.rounds[0].writes >= n
+}
+
+// waiting counts the writes that are queued.
+func (q *queue) waiting() (writes int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, r := range q.rounds {
+		writes += r.writes
+	}
+	return writes
 }
 
 // take returns the oldest round, or nil.

@@ -56,32 +56,12 @@ func (l *Log) readIndexed(ctx context.Context, s *Selection, after, until event.
 	if !known {
 		return Page{}, false
 	}
-	var (
-		cached  = make([]*sharedEntry, len(marks))
-		missing []uint64
-	)
-	for i, m := range marks {
-		if cached[i] = l.shared.get(m.seq()); cached[i] == nil {
-			missing = append(missing, m.seq())
-		}
-	}
-	msgs, err := l.stream.Get(ctx, missing)
+	entries, err := l.load(ctx, marks)
 	if err != nil {
 		return Page{}, false
 	}
 	var selected []*event.Event
-	for _, entry := range cached {
-		if entry == nil {
-			events, err := decode(msgs[0])
-			if err != nil {
-				return Page{}, false
-			}
-			entry = newSharedEntry(events)
-			if len(slices.Compact(slices.Clone(entry.tags))) > 1 {
-				l.shared.put(msgs[0].Seq, entry)
-			}
-			msgs = msgs[1:]
-		}
+	for _, entry := range entries {
 		selected = entry.appendSelected(selected, s)
 	}
 	selected = slices.DeleteFunc(selected, func(e *event.Event) bool { return e.Pos <= after || e.Pos > until })

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"math"
+	"slices"
 	"sort"
 	"sync"
 
@@ -11,6 +12,7 @@ import (
 
 const (
 	windowSize    = 48 << 20
+	windowShards  = 1024
 	eventOverhead = 192 // what an event takes in memory beside its fields' bytes
 )
 
@@ -24,8 +26,11 @@ type window struct {
 	mu          sync.RWMutex
 	floor, head event.Position
 	events      []*event.Event
-	tags        []tag // of the events
 	size        int
+	// An event's number is its place in events plus dropped. ByTag has them by shard, in order.
+	dropped int
+	tags    []tag
+	byTag   [windowShards][]int
 }
 
 // footprint estimates the memory that an event keeps alive: itself, and the frame made from it.
@@ -33,24 +38,37 @@ func footprint(e *event.Event) int { return 2 * (eventOverhead + e.Size()) }
 
 func (w *window) add(events []*event.Event, head event.Position) {
 	w.mu.Lock()
-	w.events, w.tags = append(w.events, events...), appendTags(w.tags, events)
+	w.tags = appendTags(w.tags, events)
 	for _, e := range events {
-		w.size += footprint(e)
+		shard := &w.byTag[w.tags[len(w.events)]%windowShards]
+		*shard = append(*shard, w.dropped+len(w.events))
+		w.events, w.size = append(w.events, e), w.size+footprint(e)
 	}
 	w.head = head
 	for w.size > windowSize {
-		w.floor, w.size = w.events[0].Pos, w.size-footprint(w.events[0])
-		w.events[0] = nil
-		w.events, w.tags = w.events[1:], w.tags[1:]
+		w.floor = w.events[0].Pos
+		w.dropOldest()
 	}
 	w.mu.Unlock()
 	w.changed.Broadcast()
 }
 
+func (w *window) dropOldest() {
+	shard := &w.byTag[w.tags[0]%windowShards]
+	if *shard = (*shard)[1:]; len(*shard) == 0 {
+		*shard = nil
+	}
+	w.size, w.dropped, w.events[0] = w.size-footprint(w.events[0]), w.dropped+1, nil
+	w.events, w.tags = w.events[1:], w.tags[1:]
+}
+
 // skipTo empties the window and moves it on, past events that it never saw.
 func (w *window) skipTo(head event.Position) {
 	w.mu.Lock()
-	w.floor, w.head, w.events, w.tags, w.size = head, head, nil, nil, 0
+	for len(w.events) > 0 {
+		w.dropOldest()
+	}
+	w.floor, w.head = head, head
 	w.mu.Unlock()
 	w.changed.Broadcast()
 }
@@ -72,10 +90,7 @@ func (w *window) read(buf []*event.Event, s *Selection, after, until event.Posit
 	}
 	first := sort.Search(len(w.events), func(i int) bool { return w.events[i].Pos > after })
 	size := 0
-	for i := first; i < len(w.tags); i++ {
-		if s != nil && !s.mayWant(w.tags[i]) {
-			continue
-		}
+	for i := w.next(s, first); i < len(w.events); i = w.next(s, i+1) {
 		e := w.events[i]
 		if e.Pos > until {
 			break
@@ -90,6 +105,31 @@ func (w *window) read(buf []*event.Event, s *Selection, after, until event.Posit
 		}
 	}
 	return page, true
+}
+
+// next returns the place, from i on, of the first event that may be selected.
+func (w *window) next(s *Selection, i int) int {
+	const near = 64 // Looking at so many costs about as much as one look-up by tag.
+	if s == nil {
+		return i
+	}
+	for end := i + near*len(s.tags); i < len(w.tags) && (i < end || s.tags == nil); i++ {
+		if s.mayWant(w.tags[i]) {
+			return i
+		}
+	}
+	found := len(w.tags)
+	for _, t := range s.tags {
+		shard := w.byTag[t%windowShards]
+		from, _ := slices.BinarySearch(shard, w.dropped+i)
+		for _, number := range shard[from:] {
+			if at := number - w.dropped; at >= found || w.tags[at] == t {
+				found = min(found, at)
+				break
+			}
+		}
+	}
+	return found
 }
 
 // Changed returns a channel that is closed once [Log.Next] or [Log.Reachable] may give something new.
