@@ -212,7 +212,7 @@ func TestAFullDiskDamagesNothing(t *testing.T) {
 			break
 		}
 	}
-	contains(t, g.Output(), "disk is full")
+	printed(t, g, "disk is full")
 	g.Kill()
 	g.Start()
 	must(0, os.Remove(filepath.Join(disk, "ballast")))

@@ -69,7 +69,7 @@ func TestTLS(t *testing.T) {
 	certFile, keyFile := testserver.Certificate(t)
 	g := h.New(t, h.Args("--tls-cert", certFile, "--tls-key", keyFile))
 	g.Launch()
-	until(t, "it listens", func() bool { return strings.Contains(g.Output(), "listening on https://") })
+	printed(t, g, "listening on https://")
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(must(os.ReadFile(certFile)))
 	client := func(http2 bool) *http.Client {

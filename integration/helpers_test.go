@@ -73,6 +73,12 @@ func until(t testing.TB, what string, condition func() bool) {
 	})
 }
 
+// printed waits for the gateway's output, which is collected in the background.
+func printed(t testing.TB, g *h.Gateway, text string) {
+	t.Helper()
+	until(t, "the gateway prints "+text, func() bool { return strings.Contains(g.Output(), text) })
+}
+
 // command runs the binary to its end.
 func command(t *testing.T, env []string, args ...string) (status int, output string) {
 	t.Helper()

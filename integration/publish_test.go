@@ -16,7 +16,7 @@ import (
 func TestCurlReachesAWebSocket(t *testing.T) {
 	t.Parallel()
 	g := h.Start(t)
-	contains(t, g.Output(), "listening on "+g.URL, "curl")
+	printed(t, g, "listening on "+g.URL)
 	s := g.Subscribe("news", nil)
 	out, err := exec.Command("curl", "-sS", "--fail-with-body", "--noproxy", "*", "-d", `{"n": 9007199254740993.10}`, g.URL+"/v1/channels/local:news/messages").CombinedOutput()
 	if err != nil {
