@@ -87,6 +87,7 @@ func BenchmarkTakeover(b *testing.B) {
 					continue
 				}
 				b.StopTimer()
+				s.Close()
 				nodes[0].Kill()
 				nodes[0].Start()
 				b.StartTimer()

@@ -88,6 +88,9 @@ func TestTheCommandsInTheDocs(t *testing.T) {
 		t.Run(filepath.Base(path), func(t *testing.T) {
 			address, bin := fmt.Sprint("127.0.0.1:", testserver.FreePort(t)), t.TempDir()
 			must(0, os.Symlink(h.Binary(t), filepath.Join(bin, "gateway")))
+			if strings.Contains(page, "go run") { // The first build may take longer than a command is given.
+				must(exec.Command("go", "build", "-C", h.Root(), "-o", t.TempDir(), "./cmd/gateway").Output())
+			}
 			page = strings.ReplaceAll(page, "localhost:8080", address)
 			if sql := blocks(page, "sql"); sql != nil {
 				pg := testserver.StartPostgres(t)

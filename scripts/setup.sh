@@ -18,6 +18,8 @@ need() { # package, then the files or commands of which one shows that it is the
 }
 need gcc cc # for the race detector
 need curl curl
+need git git
+need openssl openssl
 need nodejs node
 need npm npm
 need zip zip
