@@ -148,7 +148,7 @@ func (g *Gateway) openStore(ctx context.Context) (s store, err error) {
 func (g *Gateway) makeParts(s store, l limits.Limits, transformers *transform.Set, authority *auth.Authority) (gate.Parts, *forward.Forwarder) {
 	logger := g.cfg.Logger
 	p := gate.Parts{
-		Authority: authority, State: s.state, Log: s.log, Logger: logger,
+		Authority: authority, State: s.state, Log: s.log,
 		Node:     cluster.New(s.conn, s.live, logger),
 		Hub:      hub.New(s.log, hub.Options{PingInterval: l.PingInterval, StallTimeout: l.StallTimeout}),
 		Catalog:  catalog.New(s.state, g.cfg.customAdapters(), logger),

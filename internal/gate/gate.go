@@ -5,7 +5,6 @@ package gate
 
 import (
 	"context"
-	"log/slog"
 	"sync"
 
 	"golang.org/x/sync/singleflight"
@@ -43,7 +42,6 @@ type Parts struct {
 	Requests  *request.Router
 	Presence  *presence.Tracker
 	Reporter  *report.Reporter
-	Logger    *slog.Logger
 }
 
 // A Gate is safe for concurrent use.

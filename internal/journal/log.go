@@ -4,7 +4,7 @@
 // Writes are committed in groups (queue.go, commit.go). What is new passes
 // through a window in memory (window.go), fed by the committer when the store
 // is embedded and by a consumer when other nodes write too (follow.go). What
-// is older is read from the stream, with no consumer (read.go).
+// is older is read from the stream, with no consumer (read.go, index.go).
 package journal
 
 import (
