@@ -94,8 +94,12 @@ func TestStoppingEndsEverything(t *testing.T) {
 		}
 		stop()
 		<-closed.Done()
-		if _, err := table.Next(t.Context()); !errors.Is(err, pubsub.ErrClosed) {
-			t.Fatalf("after the stop, Next gives %v", err)
+		e, err := table.Next(t.Context())
+		if e.Type == pubsub.Disconnected && nats != nil { // A cluster's node gives its sources up while its clients are still there.
+			e, err = table.Next(t.Context())
+		}
+		if !errors.Is(err, pubsub.ErrClosed) {
+			t.Fatalf("after the stop, Next gives %s (%v)", e.Type, err)
 		}
 		if _, err := g.Hub().Publish(t.Context(), "c", pubsub.Message{}); pubsub.CodeOf(err) != pubsub.Unavailable {
 			t.Fatalf("after the stop, Publish gives %v", err)
