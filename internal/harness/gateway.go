@@ -3,6 +3,7 @@
 package harness
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -82,6 +83,8 @@ type Gateway struct {
 	Key  string // what requests and sockets authenticate with, unless they say otherwise
 	Args []string
 	Env  []string
+	// Program, if set, is run in place of the binary that this checkout builds.
+	Program string
 
 	t testing.TB
 }
@@ -141,7 +144,9 @@ var crashed = regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal error: 
 func (g *Gateway) Launch() {
 	g.t.Helper()
 	args := append([]string{"--listen", g.Addr(), "--data", g.Data}, g.Args...)
-	p := testserver.Start(g.t, Command(g.t, g.Env, args...))
+	cmd := Command(g.t, g.Env, args...)
+	cmd.Path = cmp.Or(g.Program, cmd.Path)
+	p := testserver.Start(g.t, cmd)
 	g.Process = p
 	g.t.Cleanup(func() {
 		out := p.Output()

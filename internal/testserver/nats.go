@@ -57,6 +57,9 @@ func StartNATS(t testing.TB, count int, config string) []*NATS {
 // Addr returns the address for clients.
 func (s *NATS) Addr() string { return fmt.Sprint("127.0.0.1:", s.port) }
 
+// StoreDir returns the directory that holds the server's streams.
+func (s *NATS) StoreDir() string { return filepath.Join(filepath.Dir(s.config), "jetstream") }
+
 // Start starts the server again, with the data that it had.
 func (s *NATS) Start() {
 	s.t.Helper()

@@ -3,6 +3,7 @@ package testserver
 import (
 	"context"
 	"fmt"
+	"io/fs"
 	"net"
 	"net/url"
 	"os"
@@ -26,6 +27,7 @@ type Postgres struct {
 	owner    testing.TB
 	version  int
 	settings []string
+	stored   fs.FS // the data directory to start from; nil for a new one
 	port     int
 	dir      string // holds the socket and the data directory
 	bin      string
@@ -46,6 +48,11 @@ func PostgresSetting(name, value string) PostgresOption {
 	return func(p *Postgres) {
 		p.settings = append(p.settings, name+" = '"+strings.ReplaceAll(value, "'", "''")+"'")
 	}
+}
+
+// PostgresFrom starts from a copy of the data directory of a cluster that was stopped.
+func PostgresFrom(dataDir fs.FS) PostgresOption {
+	return func(p *Postgres) { p.stored = dataDir }
 }
 
 // StartPostgres makes a cluster with wal_level=logical and returns once it takes
@@ -75,13 +82,39 @@ func StartPostgres(t testing.TB, options ...PostgresOption) *Postgres {
 	}
 	p.locate(t)
 
-	initdb := p.command("initdb", "-D", p.DataDir(), "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
-	if out, err := initdb.CombinedOutput(); err != nil {
-		t.Fatalf("initdb: %v\n%s", err, out)
+	if p.stored != nil {
+		p.restore(t)
+	} else {
+		p.initialize(t)
 	}
 	p.WriteFile(t, "postgresql.conf", []byte(strings.Join(p.settings, "\n")+"\n"))
 	p.Start(t)
 	return p
+}
+
+func (p *Postgres) initialize(t testing.TB) {
+	t.Helper()
+	initdb := p.command("initdb", "-D", p.DataDir(), "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+	if out, err := initdb.CombinedOutput(); err != nil {
+		t.Fatalf("initdb: %v\n%s", err, out)
+	}
+}
+
+func (p *Postgres) restore(t testing.TB) {
+	t.Helper()
+	if err := os.CopyFS(p.DataDir(), p.stored); err != nil {
+		t.Fatal(err)
+	}
+	err := filepath.WalkDir(p.DataDir(), func(path string, _ fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		p.giveAway(t, path)
+		return os.Chmod(path, 0o700) // Postgres refuses a directory that others can read.
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
 }
 
 // postgresAccount returns the account to run as in place of root, which Postgres refuses.
