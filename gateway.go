@@ -15,8 +15,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
-	"github.com/ratatosk-gateway/ratatosk/internal/inprocess"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/inprocess"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/ws"
 )
@@ -30,7 +30,7 @@ type Gateway struct {
 	listener net.Listener
 	server   *http.Server
 	sockets  *ws.Server
-	gate     *gate.Gate
+	gate     *service.Gate
 
 	// Stages stop in this order, each when the one before it has.
 	roles   stage // reading sources, running groups and forwards

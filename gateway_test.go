@@ -17,8 +17,8 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk"
 	"github.com/ratatosk-gateway/ratatosk/auth"
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/limits"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/limits"
 )
 
 // Limits bound what clients may ask of one node. The zero value of each is the default that it names.

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc"
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/icon"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/postgres"

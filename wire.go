@@ -10,27 +10,27 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/api"
 	"github.com/ratatosk-gateway/ratatosk/auth"
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
-	"github.com/ratatosk-gateway/ratatosk/internal/catalog"
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
-	"github.com/ratatosk-gateway/ratatosk/internal/filter"
-	"github.com/ratatosk-gateway/ratatosk/internal/forward"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
-	"github.com/ratatosk-gateway/ratatosk/internal/graph"
-	"github.com/ratatosk-gateway/ratatosk/internal/group"
-	"github.com/ratatosk-gateway/ratatosk/internal/hub"
-	"github.com/ratatosk-gateway/ratatosk/internal/jet"
-	"github.com/ratatosk-gateway/ratatosk/internal/journal"
-	"github.com/ratatosk-gateway/ratatosk/internal/limits"
-	"github.com/ratatosk-gateway/ratatosk/internal/listen"
-	"github.com/ratatosk-gateway/ratatosk/internal/metrics"
-	"github.com/ratatosk-gateway/ratatosk/internal/presence"
-	"github.com/ratatosk-gateway/ratatosk/internal/publish"
-	"github.com/ratatosk-gateway/ratatosk/internal/report"
-	"github.com/ratatosk-gateway/ratatosk/internal/request"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/forward"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/presence"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/request"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/syschannel"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/channeldef"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/limits"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/publish"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/transform"
 	"github.com/ratatosk-gateway/ratatosk/internal/source"
-	"github.com/ratatosk-gateway/ratatosk/internal/transform"
-	"github.com/ratatosk-gateway/ratatosk/internal/view"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/graphql"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/httpserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/metrics"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/ws"
 )
@@ -53,7 +53,7 @@ func (g *Gateway) wire(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if g.listener, err = listen.TCP(ctx, cfg.Listen, cfg.TLS.Cert, cfg.TLS.Key, cfg.Logger); err != nil {
+	if g.listener, err = httpserver.TCP(ctx, cfg.Listen, cfg.TLS.Cert, cfg.TLS.Key, cfg.Logger); err != nil {
 		return err
 	}
 	g.release = append(g.release, func() { _ = g.listener.Close() }) // The server may have.
@@ -85,7 +85,7 @@ func (g *Gateway) wire(ctx context.Context) error {
 	}
 
 	g.store.start(s.log.Run, s.state.Run, s.live.Run)
-	for _, mirror := range []*jet.Mirror{s.state, s.live} { // No token is judged before the revocations are known.
+	for _, mirror := range []*natsstore.Mirror{s.state, s.live} { // No token is judged before the revocations are known.
 		if err := backoff.Until(ctx, func() error { return mirror.Sync(ctx) }); err != nil {
 			return fmt.Errorf("load the gateway's state: %w", err)
 		}
@@ -113,49 +113,49 @@ func makeTransformers(cfg *Config, l limits.Limits) (*transform.Set, error) {
 
 // A store is all that a gateway keeps in JetStream.
 type store struct {
-	conn     *jet.Conn
-	log      *journal.Log
-	state    *jet.Mirror // definitions, groups' settings, revocations
-	live     *jet.Mirror // nodes, leases, and what each node has to offer
-	progress *jet.Bucket // positions of sources, groups and forwards
+	conn     *natsstore.Conn
+	log      *eventlog.Log
+	state    *natsstore.Mirror // definitions, groups' settings, revocations
+	live     *natsstore.Mirror // nodes, leases, and what each node has to offer
+	progress *natsstore.Bucket // positions of sources, groups and forwards
 }
 
 func (g *Gateway) openStore(ctx context.Context) (s store, err error) {
 	cfg := &g.cfg
-	options := jet.Options{Dir: cfg.Data, Prefix: "ratatosk", Replicas: 1, Log: cfg.Logger}
+	options := natsstore.Options{Dir: cfg.Data, Prefix: "ratatosk", Replicas: 1, Log: cfg.Logger}
 	if c := cfg.Cluster; len(cfg.NATS) > 0 {
-		options = jet.Options{
+		options = natsstore.Options{
 			URLs: strings.Join(cfg.NATS, ","), Prefix: c.Prefix, Replicas: c.Replicas,
 			Credentials: c.Credentials, CA: c.CA, Cert: c.Cert, Key: c.Key, Log: cfg.Logger,
 		}
 	}
-	if s.conn, err = jet.Open(ctx, options); err != nil {
+	if s.conn, err = natsstore.Open(ctx, options); err != nil {
 		return s, err
 	}
 	g.release = append(g.release, s.conn.Close)
-	buckets := map[string]*jet.Bucket{}
+	buckets := map[string]*natsstore.Bucket{}
 	for _, name := range []string{"state", "progress", "live"} {
 		if buckets[name], err = s.conn.Bucket(ctx, name, name == "live"); err != nil {
 			return s, err
 		}
 	}
-	s.state, s.live, s.progress = jet.NewMirror(buckets["state"]), jet.NewMirror(buckets["live"]), buckets["progress"]
-	s.log, err = journal.Open(ctx, s.conn, s.progress, journal.Retention{Age: cfg.Retention.Age, Size: int64(cfg.Retention.Size)}, cfg.Logger)
+	s.state, s.live, s.progress = natsstore.NewMirror(buckets["state"]), natsstore.NewMirror(buckets["live"]), buckets["progress"]
+	s.log, err = eventlog.Open(ctx, s.conn, s.progress, eventlog.Retention{Age: cfg.Retention.Age, Size: int64(cfg.Retention.Size)}, cfg.Logger)
 	return s, err
 }
 
 // makeParts makes the gate and what stands behind it. Where a part needs one that is made after it, it gets a function.
-func (g *Gateway) makeParts(s store, l limits.Limits, transformers *transform.Set, authority *auth.Authority) (gate.Parts, *forward.Forwarder) {
+func (g *Gateway) makeParts(s store, l limits.Limits, transformers *transform.Set, authority *auth.Authority) (service.Parts, *forward.Forwarder) {
 	logger := g.cfg.Logger
-	p := gate.Parts{
+	p := service.Parts{
 		Authority: authority, State: s.state, Log: s.log,
 		Node:     cluster.New(s.conn, s.live, logger),
-		Hub:      hub.New(s.log, hub.Options{PingInterval: l.PingInterval, StallTimeout: l.StallTimeout}),
-		Catalog:  catalog.New(s.state, g.cfg.customAdapters(), logger),
-		Reporter: report.New(s.log, s.progress, logger),
+		Hub:      fanout.New(s.log, fanout.Options{PingInterval: l.PingInterval, StallTimeout: l.StallTimeout}),
+		Catalog:  channeldef.New(s.state, g.cfg.customAdapters(), logger),
+		Reporter: syschannel.New(s.log, s.progress, logger),
 	}
 	p.Requests, p.Presence = request.New(p.Node), presence.New(p.Node)
-	p.Views = &view.Maker{
+	p.Views = &projection.Maker{
 		Log: s.log.ID, Transformers: transformers, Undecodable: p.Reporter.Undecodable,
 		Limits: filter.Limits{Terms: l.FilterTerms, Values: l.FilterValues, Depth: l.JSONDepth, Size: l.MessageSize},
 	}
@@ -168,7 +168,7 @@ func (g *Gateway) makeParts(s store, l limits.Limits, transformers *transform.Se
 		Node: p.Node, State: s.state, Progress: s.progress, Log: s.log, Hub: p.Hub, Views: p.Views, Reporter: p.Reporter, Logger: logger,
 		Parse: p.Catalog.Parse, Transformer: p.Catalog.Transformer,
 	})
-	g.gate = gate.New(p, l)
+	g.gate = service.New(p, l)
 	p.Publisher.Grouped = p.Groups.Wants
 	p.Views.Tables, p.Publisher.ToBroker, p.Publisher.Wanted = p.Sources, p.Sources.Publish, g.gate.Wanted
 	return p, &forward.Forwarder{
@@ -177,8 +177,8 @@ func (g *Gateway) makeParts(s store, l limits.Limits, transformers *transform.Se
 	}
 }
 
-func (g *Gateway) makeServer(parts gate.Parts, l limits.Limits) error {
-	schema, err := graph.New(g.gate)
+func (g *Gateway) makeServer(parts service.Parts, l limits.Limits) error {
+	schema, err := graphql.New(g.gate)
 	if err != nil {
 		return err
 	}
@@ -187,6 +187,6 @@ func (g *Gateway) makeServer(parts gate.Parts, l limits.Limits) error {
 		Gate: g.gate, Sockets: g.sockets, GraphQL: schema, Metrics: metrics.Handler(g.gate, parts), OpenAPI: openAPI,
 		Origins: g.cfg.Auth.Origins, Open: g.cfg.Auth.Open(), Insecure: g.cfg.Insecure,
 	})
-	g.server = listen.Server(handler, l, g.cfg.Logger)
+	g.server = httpserver.Server(handler, l, g.cfg.Logger)
 	return err
 }

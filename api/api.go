@@ -14,17 +14,17 @@ import (
 	"github.com/go-chi/chi/v5"
 
 	"github.com/ratatosk-gateway/ratatosk/auth"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
-	"github.com/ratatosk-gateway/ratatosk/internal/graph"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/graphql"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/ws"
 )
 
 // Options are what the routes are made of.
 type Options struct {
-	Gate    *gate.Gate
+	Gate    *service.Gate
 	Sockets *ws.Server
-	GraphQL *graph.Schema
+	GraphQL *graphql.Schema
 	Metrics http.Handler
 	OpenAPI []byte
 

@@ -8,8 +8,8 @@ import (
 	"os"
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/charset"
-	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/charset"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

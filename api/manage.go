@@ -4,15 +4,15 @@ import (
 	"cmp"
 	"strconv"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/catalog"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
-	"github.com/ratatosk-gateway/ratatosk/internal/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/channeldef"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 )
 
 // paging reads parameters that have been checked against the document.
-func (c *call) paging(match string) gate.Paging {
+func (c *call) paging(match string) service.Paging {
 	limit, _ := strconv.Atoi(c.query().Get("limit"))
-	return gate.Paging{After: c.query().Get("after"), Limit: cmp.Or(limit, 100), Match: c.query().Get(match)}
+	return service.Paging{After: c.query().Get("after"), Limit: cmp.Or(limit, 100), Match: c.query().Get(match)}
 }
 
 func (c *call) replyPage(name string, items any, next string, err error) error {
@@ -33,7 +33,7 @@ func (s *server) getChannel(c *call) error {
 }
 
 func (s *server) putChannel(c *call) error {
-	var d catalog.Definition
+	var d channeldef.Definition
 	if err := s.decode(c, &d); err != nil {
 		return err
 	}

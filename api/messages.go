@@ -6,15 +6,15 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/frame"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
-	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 // message reads the body of a publish or a request.
-func (s *server) message(c *call) (m gate.Message, err error) {
-	m = gate.Message{Channel: frame.Channel{Text: c.param("channel")}, Key: c.Header.Get("Idempotency-Key"), Transformer: c.query().Get("transformer")}
+func (s *server) message(c *call) (m service.Message, err error) {
+	m = service.Message{Channel: frame.Channel{Text: c.param("channel")}, Key: c.Header.Get("Idempotency-Key"), Transformer: c.query().Get("transformer")}
 	m.Data, m.Format, err = s.payload(c)
 	return m, err
 }
@@ -79,12 +79,12 @@ func (s *server) publishBatch(c *call) error {
 	if err != nil {
 		return err
 	}
-	results, receipts := make([]batchResult, len(messages)), make([]gate.Receipt, len(messages))
+	results, receipts := make([]batchResult, len(messages)), make([]service.Receipt, len(messages))
 	failed := map[string]error{} // Waiting out a broker once for each message could take an hour.
 	for i, m := range messages {
 		data, format, err := frame.Payload(m.Data, m.Encoding)
 		if err = cmp.Or(err, failed[m.Channel.Text]); err == nil {
-			receipts[i], err = s.Gate.Publish(c.Context(), c.caller, gate.Message{Channel: m.Channel, Data: data, Format: format, Key: m.Key, Transformer: m.Transformer})
+			receipts[i], err = s.Gate.Publish(c.Context(), c.caller, service.Message{Channel: m.Channel, Data: data, Format: format, Key: m.Key, Transformer: m.Transformer})
 		}
 		if pubsub.CodeOf(err) == pubsub.Unavailable {
 			failed[m.Channel.Text] = err

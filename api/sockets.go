@@ -3,8 +3,8 @@ package api
 import (
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/frame"
-	"github.com/ratatosk-gateway/ratatosk/internal/graph"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/graphql"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/ws"
 )
@@ -48,7 +48,7 @@ func (s *server) graphQL(c *call) error {
 	if err != nil {
 		return err
 	}
-	request, err := graph.ParseRequest(body)
+	request, err := graphql.ParseRequest(body)
 	if err != nil {
 		return err
 	}

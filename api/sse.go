@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/frame"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 )
 
 const (
@@ -24,7 +24,7 @@ func (s *server) events(c *call) error {
 	}
 	stream := &eventStream{w: c.w, control: http.NewResponseController(c.w)}
 	stream.writing.Lock() // Nothing is written while a subscription may still be refused with a status.
-	conn, err := s.Gate.Connect(c.caller, stream, gate.ConnOptions{Transport: "sse", Remote: c.RemoteAddr, OneCursor: true})
+	conn, err := s.Gate.Connect(c.caller, stream, service.ConnOptions{Transport: "sse", Remote: c.RemoteAddr, OneCursor: true})
 	if err == nil {
 		defer conn.Close()
 		for i := range subscriptions {
@@ -50,7 +50,7 @@ func (s *server) events(c *call) error {
 	return nil
 }
 
-// An eventStream is the [gate.Transport] of Server-Sent Events.
+// An eventStream is the [service.Transport] of Server-Sent Events.
 type eventStream struct {
 	w       http.ResponseWriter
 	control *http.ResponseController
@@ -94,7 +94,7 @@ func (e *eventStream) Drain() (done bool, err error) {
 }
 
 // End has nothing to do: the handler sees the connection's context end.
-func (*eventStream) End(gate.CloseCode, string) {}
+func (*eventStream) End(service.CloseCode, string) {}
 
 // finish writes what is left, if the client takes it soon, and gives up the response.
 func (e *eventStream) finish() {

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/filter"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 	"golang.org/x/time/rate"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/charset"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/charset"
 )
 
 const (

@@ -14,9 +14,9 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 const (

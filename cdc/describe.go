@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
-	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 )
 
 // A memLog is a table.Log in memory that refuses what the real one would.

@@ -11,7 +11,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
-	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
 )
 
 // A relation is a table as the stream last described it. That description is of

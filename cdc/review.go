@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pglogrepl"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 )
 
 var errPublicationGone = errors.New("the publication was dropped")

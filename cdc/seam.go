@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 )
 
 // errOvertaken means that a gap was stored after the snapshot was taken, which so may not make up for it.

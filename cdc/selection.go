@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
-	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
 )
 
 // A selection is [Config.Tables], parsed.

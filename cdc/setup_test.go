@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

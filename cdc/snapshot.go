@@ -11,8 +11,8 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
-	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -14,8 +14,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

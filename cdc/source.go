@@ -23,9 +23,9 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -7,7 +7,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -9,7 +9,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/ratatosk-gateway/ratatosk/client"
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

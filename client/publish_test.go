@@ -15,7 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/ratatosk-gateway/ratatosk/client"
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

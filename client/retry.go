@@ -10,7 +10,7 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/coder/websocket"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 // What a route or a frame needs of its caller. All others are a right.

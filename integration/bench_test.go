@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"testing"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 // BenchmarkTenTimesTheInput shows that cost grows no faster than input: compare each pair's MB/s and peak memory.

@@ -10,8 +10,8 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 	"github.com/redis/go-redis/v9"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 func redisClient(t *testing.T, server *testserver.Redis) *redis.Client {

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 // checkPromise checks one subscriber's frames. Each event's data is at the path,

@@ -16,8 +16,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 // A node is a gateway of a cluster, with the proxies through which it reaches NATS.

@@ -12,9 +12,9 @@ import (
 	"testing"
 
 	"github.com/ratatosk-gateway/ratatosk"
-	"github.com/ratatosk-gateway/ratatosk/internal/configfile"
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/configfile"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 func pages(t *testing.T) map[string]string {

@@ -16,8 +16,8 @@ import (
 
 	"github.com/coder/websocket"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 func TestAnOpenGatewayServesOnlyLoopback(t *testing.T) {

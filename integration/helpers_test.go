@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 type (

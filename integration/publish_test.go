@@ -10,7 +10,7 @@ import (
 	"testing"
 	"unicode/utf16"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 func TestCurlReachesAWebSocket(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/coder/websocket"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 func TestSubscriptionsOfOneConnection(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 const todos = `

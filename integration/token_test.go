@@ -20,7 +20,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	h "github.com/ratatosk-gateway/ratatosk/internal/harness"
+	h "github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 func sign(method jwt.SigningMethod, key any, kid string, claims obj) string {

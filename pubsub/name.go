@@ -4,8 +4,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
-	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
 )
 
 // maxNotifyName is Postgres's limit on identifiers. It would cut a longer one short.

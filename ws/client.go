@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/auth"
-	"github.com/ratatosk-gateway/ratatosk/internal/frame"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
-	"github.com/ratatosk-gateway/ratatosk/internal/group"
-	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -19,14 +19,14 @@ const maxRequests = 256
 // A client is a connection to /v1/ws.
 type client struct {
 	socket
-	conn *gate.Conn
+	conn *service.Conn
 
 	waiting   []frame.Options // the URL's subscriptions, until the client has authenticated
 	publishes *pipeline       // nil until its first publish
 	requests  atomic.Int32
 }
 
-// Write implements [gate.Transport]: all that is pending, in one system call.
+// Write implements [service.Transport]: all that is pending, in one system call.
 func (c *client) Write(items []frame.Item) (done bool) {
 	return c.send(func(buf []byte) []byte {
 		for _, item := range items {
@@ -109,7 +109,7 @@ func (c *client) authenticate(f *frame.Client) {
 	if err := c.conn.Authenticate(f.Token); err != nil {
 		c.refuse(f, err)
 		c.conn.Close()
-		c.End(gate.CloseCodeOf(err), err.Error())
+		c.End(service.CloseCodeOf(err), err.Error())
 		return
 	}
 	c.conn.Send(frame.Fields{Type: frame.OK, Ref: f.Ref}, "")
@@ -130,13 +130,13 @@ func (c *client) subscribeWaiting() {
 }
 
 // message returns what a publish or a request carries, and who sends it.
-func (c *client) message(f *frame.Client) (*auth.Caller, gate.Message, error) {
+func (c *client) message(f *frame.Client) (*auth.Caller, service.Message, error) {
 	caller, err := c.conn.Caller()
 	if err != nil {
-		return nil, gate.Message{}, err
+		return nil, service.Message{}, err
 	}
 	data, format, err := frame.Payload(f.Data, f.Encoding)
-	return caller, gate.Message{Channel: f.Channel, Data: data, Format: format, Key: f.Key, Transformer: f.Transformer}, err
+	return caller, service.Message{Channel: f.Channel, Data: data, Format: format, Key: f.Key, Transformer: f.Transformer}, err
 }
 
 func (c *client) publish(f *frame.Client) error {

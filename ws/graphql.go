@@ -8,20 +8,20 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/frame"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
-	"github.com/ratatosk-gateway/ratatosk/internal/graph"
-	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/graphql"
 )
 
 const graphQLProtocol = "graphql-transport-ws"
 
 // That protocol's own close codes.
 const (
-	closeBadMessage  gate.CloseCode = 4400
-	closeBadProtocol gate.CloseCode = 4406
-	closeIDInUse     gate.CloseCode = 4409
-	closeSecondInit  gate.CloseCode = 4429
+	closeBadMessage  service.CloseCode = 4400
+	closeBadProtocol service.CloseCode = 4406
+	closeIDInUse     service.CloseCode = 4409
+	closeSecondInit  service.CloseCode = 4429
 )
 
 // verbatim tags a message that is the protocol's already. It goes through the session to keep its place in the order.
@@ -30,8 +30,8 @@ const verbatim frame.Tag = "verbatim"
 // A graphQLClient is a connection to /v1/graphql. Each of its subscriptions is one of the gate's, under an id of our own.
 type graphQLClient struct {
 	socket
-	conn   *gate.Conn
-	schema *graph.Schema
+	conn   *service.Conn
+	schema *graphql.Schema
 
 	acknowledged bool // only the reader uses these
 	serial       int
@@ -42,7 +42,7 @@ type graphQLClient struct {
 }
 
 type graphQLFeed struct {
-	*graph.Feed
+	*graphql.Feed
 	id string // the client's
 }
 
@@ -53,7 +53,7 @@ type graphQLMessage struct {
 }
 
 // ServeGraphQL upgrades a request to /v1/graphql, and returns as soon as it has.
-func (srv *Server) ServeGraphQL(w http.ResponseWriter, r *http.Request, h Handshake, schema *graph.Schema) {
+func (srv *Server) ServeGraphQL(w http.ResponseWriter, r *http.Request, h Handshake, schema *graphql.Schema) {
 	c := &graphQLClient{schema: schema, feeds: map[frame.Tag]*graphQLFeed{}}
 	if srv.accept(&c.socket, w, r, graphQLProtocol) != nil {
 		return
@@ -64,7 +64,7 @@ func (srv *Server) ServeGraphQL(w http.ResponseWriter, r *http.Request, h Handsh
 	}
 	var err error
 	if c.conn, err = srv.connect(h, c, r, "graphql"); err != nil {
-		c.End(gate.CloseCodeOf(err), err.Error())
+		c.End(service.CloseCodeOf(err), err.Error())
 		return
 	}
 	srv.spawn(func() {
@@ -89,7 +89,7 @@ func (c *graphQLClient) handle(message []byte, err error) {
 		return
 	}
 	if err := c.conn.Allow(); err != nil && m.Type != "complete" {
-		c.refuse(m.ID, graph.Refusal(err))
+		c.refuse(m.ID, graphql.Refusal(err))
 		return
 	}
 	switch m.Type {
@@ -117,7 +117,7 @@ func (c *graphQLClient) init(payload jsonx.Object) {
 	token, _ := jsonx.String(payload.Get("token"))
 	if _, err := c.conn.Caller(); err != nil || token != "" {
 		if err := c.conn.Authenticate(token); err != nil {
-			c.conn.End(gate.CloseCodeOf(err), err)
+			c.conn.End(service.CloseCodeOf(err), err)
 			return
 		}
 	}
@@ -128,10 +128,10 @@ func (c *graphQLClient) init(payload jsonx.Object) {
 func (c *graphQLClient) subscribe(id string, payload []byte) {
 	caller, err := c.conn.Caller()
 	if err != nil || !c.acknowledged {
-		c.conn.End(gate.CloseUnauthorized, errors.New("send connection_init first"))
+		c.conn.End(service.CloseUnauthorized, errors.New("send connection_init first"))
 		return
 	}
-	request, err := graph.ParseRequest(payload)
+	request, err := graphql.ParseRequest(payload)
 	if err != nil || id == "" || len(id) > 1024 {
 		c.conn.End(closeBadMessage, errors.New("subscribe needs a short id, and a payload with a query"))
 		return
@@ -160,7 +160,7 @@ func (c *graphQLClient) follow(feed *graphQLFeed) {
 	c.mu.Unlock()
 	if err := c.conn.Subscribe(feed.Options, nil); err != nil {
 		c.remove(func(f *graphQLFeed) bool { return f == feed })
-		c.refuse(feed.id, graph.Refusal(err))
+		c.refuse(feed.id, graphql.Refusal(err))
 	}
 }
 
@@ -178,7 +178,7 @@ func (c *graphQLClient) remove(test func(*graphQLFeed) bool) *graphQLFeed {
 	return nil
 }
 
-func (c *graphQLClient) refuse(id string, result *graph.Result) {
+func (c *graphQLClient) refuse(id string, result *graphql.Result) {
 	if id != "" {
 		c.say(graphQLMessage{"error", id, result.Errors})
 	}

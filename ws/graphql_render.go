@@ -3,8 +3,8 @@ package ws
 import (
 	"encoding/json"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/frame"
-	"github.com/ratatosk-gateway/ratatosk/internal/graph"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/transport/graphql"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -41,7 +41,7 @@ func (c *graphQLClient) render(item frame.Item) [][]byte {
 	if item.Tag == verbatim {
 		return [][]byte{item.Body}
 	}
-	var f graph.Frame
+	var f graphql.Frame
 	_ = json.Unmarshal(item.Body, &f) // The gateway wrote it.
 	if f.Type == frame.Ping {
 		return [][]byte{graphQLMessage{Type: "ping", Payload: map[string]any{"cursor": f.Cursor}}.encode()}
@@ -55,7 +55,7 @@ func (c *graphQLClient) render(item frame.Item) [][]byte {
 	this := func(other *graphQLFeed) bool { return other == feed }
 	if f.Type == frame.Error {
 		c.remove(this)
-		return [][]byte{graphQLMessage{"error", feed.id, graph.Refusal(&pubsub.Error{Code: f.Code, Message: f.Message}).Errors}.encode()}
+		return [][]byte{graphQLMessage{"error", feed.id, graphql.Refusal(&pubsub.Error{Code: f.Code, Message: f.Message}).Errors}.encode()}
 	}
 	var messages [][]byte
 	if result := feed.Render(&f); result != nil {

@@ -11,14 +11,14 @@ import (
 	"sync"
 
 	"github.com/ratatosk-gateway/ratatosk/auth"
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/frame"
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 )
 
 // A Server owns the connections that net/http has handed over.
 type Server struct {
-	gate *gate.Gate
+	gate *service.Gate
 	gone coalesce.Signal
 
 	mu      sync.Mutex
@@ -28,7 +28,7 @@ type Server struct {
 }
 
 // NewServer returns a server.
-func NewServer(g *gate.Gate) *Server { return &Server{gate: g, wires: map[*wire]struct{}{}} }
+func NewServer(g *service.Gate) *Server { return &Server{gate: g, wires: map[*wire]struct{}{}} }
 
 // A Handshake is what the HTTP request of a connection said.
 type Handshake struct {
@@ -49,18 +49,18 @@ func (srv *Server) Serve(w http.ResponseWriter, r *http.Request, h Handshake) {
 	var err error
 	if c.conn, err = srv.connect(h, c, r, "websocket"); err != nil {
 		c.Write([]frame.Item{{Frame: frame.Fields{Type: frame.Error, Err: err}.Encode()}})
-		c.End(gate.CloseCodeOf(err), err.Error())
+		c.End(service.CloseCodeOf(err), err.Error())
 		return
 	}
 	c.subscribeWaiting()
 	srv.spawn(c.serve)
 }
 
-func (srv *Server) connect(h Handshake, t gate.Transport, r *http.Request, transport string) (*gate.Conn, error) {
+func (srv *Server) connect(h Handshake, t service.Transport, r *http.Request, transport string) (*service.Conn, error) {
 	if h.Refusal != nil {
 		return nil, h.Refusal
 	}
-	return srv.gate.Connect(h.Caller, t, gate.ConnOptions{Transport: transport, Remote: r.RemoteAddr})
+	return srv.gate.Connect(h.Caller, t, service.ConnOptions{Transport: transport, Remote: r.RemoteAddr})
 }
 
 // spawn runs fn in a goroutine that Shutdown waits for.

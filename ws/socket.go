@@ -13,7 +13,7 @@ import (
 
 	"github.com/coder/websocket"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/gate"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -91,14 +91,14 @@ func (s *socket) read(limit int) ([]byte, error) {
 }
 
 // next passes one message, or what is wrong with it, to handle. It reports whether the connection goes on.
-func (s *socket) next(conn *gate.Conn, handle func([]byte, error)) bool {
+func (s *socket) next(conn *service.Conn, handle func([]byte, error)) bool {
 	limits := &s.wire.server.gate.Limits
 	switch message, err := s.read(limits.FrameSize()); {
 	case err == nil || errors.Is(err, errBinary):
 		handle(message, err)
 		return conn.Throttle() // If the gate has ended it, End reads the client's close frame.
 	case errors.Is(err, errTooLarge):
-		conn.End(gate.CloseTooLarge, pubsub.Errorf(pubsub.TooLarge, "a message may have %d bytes, and this frame has far more", limits.MessageSize))
+		conn.End(service.CloseTooLarge, pubsub.Errorf(pubsub.TooLarge, "a message may have %d bytes, and this frame has far more", limits.MessageSize))
 	default:
 		conn.Close()
 		_ = s.ws.CloseNow() // It fails if it is being closed already.
@@ -117,11 +117,11 @@ func (s *socket) send(lay func([]byte) []byte) (done bool) {
 	return s.wire.offer(*buf)
 }
 
-// Drain implements [gate.Transport].
+// Drain implements [service.Transport].
 func (s *socket) Drain() (done bool, err error) { return s.wire.Drain() }
 
-// End implements [gate.Transport].
-func (s *socket) End(code gate.CloseCode, reason string) {
+// End implements [service.Transport].
+func (s *socket) End(code service.CloseCode, reason string) {
 	const maxReason = 123
 	reason = strings.ToValidUTF8(reason[:min(len(reason), maxReason)], "")
 	s.wire.server.spawn(func() {

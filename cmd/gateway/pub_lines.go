@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/charset"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/charset"
 )
 
 const (

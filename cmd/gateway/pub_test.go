@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 // callGateway runs the built binary against g, and returns what it printed and its status.

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/client"
-	"github.com/ratatosk-gateway/ratatosk/internal/configfile"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/configfile"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk"
-	"github.com/ratatosk-gateway/ratatosk/internal/configfile"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/configfile"
 )
 
 // settings are the flags of every command that reads the gateway's configuration.

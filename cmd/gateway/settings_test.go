@@ -13,7 +13,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/ratatosk-gateway/ratatosk"
-	"github.com/ratatosk-gateway/ratatosk/internal/configfile"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/configfile"
 )
 
 const sampleConfig = `# Café

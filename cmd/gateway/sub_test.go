@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

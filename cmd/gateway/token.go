@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/auth"
-	"github.com/ratatosk-gateway/ratatosk/internal/configfile"
-	"github.com/ratatosk-gateway/ratatosk/internal/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/configfile"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 )
 
 type tokenCommand struct {

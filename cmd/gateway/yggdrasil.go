@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk"
-	"github.com/ratatosk-gateway/ratatosk/internal/configfile"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/configfile"
 )
 
 var yggdrasilVariable = regexp.MustCompile(`^(?:(\w+)_)?YGGDRASIL_(POSTGRES|REDIS|RABBITMQ)_(\w+)=(?s:(.*))$`)

@@ -17,8 +17,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 // Actions are what a script may ask of its test, by name. Each takes text and returns a value for JSON.

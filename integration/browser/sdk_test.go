@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 // copyProgram copies a directory of testdata, so that nothing is generated in the checkout.

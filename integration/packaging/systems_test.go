@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
 )
 
 type importer func(path string) (*types.Package, error)

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/jet"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 )
 
 // A holder renews its lease every renewEvery, and gives it up holdFor after it
@@ -27,13 +27,13 @@ type holder struct {
 }
 
 type leases struct {
-	table   *jet.Table[holder]
+	table   *natsstore.Table[holder]
 	changed coalesce.Signal
 }
 
-func newLeases(mirror *jet.Mirror) *leases {
+func newLeases(mirror *natsstore.Mirror) *leases {
 	l := &leases{}
-	l.table = jet.NewTable(mirror, leaseKind, func(_, _ *holder) { l.changed.Broadcast() })
+	l.table = natsstore.NewTable(mirror, leaseKind, func(_, _ *holder) { l.changed.Broadcast() })
 	return l
 }
 
@@ -67,7 +67,7 @@ func (n *Node) Lead(ctx context.Context, role string, fn func(context.Context, *
 			seen, since = revision, time.Now()
 		}
 		if current == nil || current.Node == "" || current.Node == n.ID || time.Since(since) >= takeAfter {
-			t := term{node: n, key: jet.Key(leaseKind, role), revision: revision}
+			t := term{node: n, key: natsstore.Key(leaseKind, role), revision: revision}
 			if t.renew(ctx) == nil {
 				n.log.Info("took a role", "role", role)
 				t.serve(ctx, fn)
@@ -95,7 +95,7 @@ func (t *term) write(ctx context.Context, node string) error {
 		return err
 	}
 	revision, err := t.node.mirror.Swap(ctx, t.key, value, t.revision)
-	if errors.Is(err, jet.ErrConflict) && t.until.Load() != nil {
+	if errors.Is(err, natsstore.ErrConflict) && t.until.Load() != nil {
 		// An earlier renewal may have been stored although its answer was lost.
 		var current holder
 		stored, at, getErr := t.node.mirror.Get(ctx, t.key)

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/jet"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 )
 
 const (
@@ -26,11 +26,11 @@ const (
 // A Node is this gateway's membership.
 type Node struct {
 	ID   string
-	Conn *jet.Conn
+	Conn *natsstore.Conn
 
 	log    *slog.Logger
-	mirror *jet.Mirror
-	beats  *jet.Table[beat]
+	mirror *natsstore.Mirror
+	beats  *natsstore.Table[beat]
 	leases *leases
 
 	mu      sync.Mutex
@@ -54,9 +54,9 @@ type roster interface {
 }
 
 // New returns a node that speaks through a volatile bucket's mirror.
-func New(conn *jet.Conn, mirror *jet.Mirror, log *slog.Logger) *Node {
+func New(conn *natsstore.Conn, mirror *natsstore.Mirror, log *slog.Logger) *Node {
 	n := &Node{ID: strings.ToLower(rand.Text()[:10]), Conn: conn, log: log, mirror: mirror, peers: map[string]*peer{}}
-	n.beats = jet.NewTable(mirror, "node", n.heard)
+	n.beats = natsstore.NewTable(mirror, "node", n.heard)
 	n.leases = newLeases(mirror)
 	return n
 }
@@ -155,7 +155,7 @@ func (n *Node) selectPeers(keep func(*peer) bool) []string {
 
 // Gather calls a method on every node, this one included, and returns the answers
 // that came in time. It reports whether every node that may be alive answered.
-func Gather[Req, Resp any](ctx context.Context, n *Node, m jet.Method[Req, Resp], req Req) (answers []Resp, complete bool) {
+func Gather[Req, Resp any](ctx context.Context, n *Node, m natsstore.Method[Req, Resp], req Req) (answers []Resp, complete bool) {
 	var (
 		mu sync.Mutex
 		wg sync.WaitGroup
@@ -168,7 +168,7 @@ func Gather[Req, Resp any](ctx context.Context, n *Node, m jet.Method[Req, Resp]
 			defer mu.Unlock()
 			if err == nil {
 				answers = append(answers, answer)
-			} else if !errors.Is(err, jet.ErrNobody) {
+			} else if !errors.Is(err, natsstore.ErrNobody) {
 				complete = false
 			}
 		})

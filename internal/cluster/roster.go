@@ -11,9 +11,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/jet"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 )
 
 // rosterWriters bounds the writes that one roster has in flight.
@@ -31,7 +31,7 @@ type Entry[T any] struct {
 // the others, and a node that was wrongly taken for dead puts its own back.
 type Roster[T any] struct {
 	node  *Node
-	table *jet.Table[Entry[T]]
+	table *natsstore.Table[Entry[T]]
 	kick  coalesce.Kick
 
 	mu     sync.Mutex
@@ -48,7 +48,7 @@ func NewRoster[T any](n *Node, kind string, changed func(e *Entry[T], present bo
 		node: n, kick: coalesce.NewKick(),
 		own: map[string]Entry[T]{}, dirty: map[string]struct{}{}, topics: map[string]map[string]*Entry[T]{},
 	}
-	r.table = jet.NewTable(n.mirror, kind, func(old, now *Entry[T]) {
+	r.table = natsstore.NewTable(n.mirror, kind, func(old, now *Entry[T]) {
 		if old != nil && now != nil { // An entry never changes; it was only written twice.
 			return
 		}

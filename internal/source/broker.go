@@ -8,9 +8,9 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

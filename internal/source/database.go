@@ -7,12 +7,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/jet"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -27,8 +27,8 @@ type Database interface {
 }
 
 const (
-	describeMethod jet.Method[string, table.Info]            = "describe"
-	coerceMethod   jet.Method[coerceCall, []json.RawMessage] = "coerce"
+	describeMethod natsstore.Method[string, table.Info]            = "describe"
+	coerceMethod   natsstore.Method[coerceCall, []json.RawMessage] = "coerce"
 )
 
 type coerceCall struct {

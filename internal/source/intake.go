@@ -5,10 +5,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
-	"github.com/ratatosk-gateway/ratatosk/internal/journal"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -29,7 +29,7 @@ type arrival struct {
 // The intake is the queue between a broker's connections and the log.
 type intake struct {
 	set    *Set
-	writer *journal.Writer
+	writer *eventlog.Writer
 	kick   coalesce.Kick
 	room   coalesce.Signal
 
@@ -38,7 +38,7 @@ type intake struct {
 	size  int
 }
 
-func newIntake(set *Set, writer *journal.Writer) *intake {
+func newIntake(set *Set, writer *eventlog.Writer) *intake {
 	return &intake{set: set, writer: writer, kick: coalesce.NewKick()}
 }
 
@@ -73,7 +73,7 @@ func (in *intake) awaitRoom(ctx context.Context) bool {
 
 // position returns where a channel's broker is to go on from, once all that is queued has been stored.
 func (in *intake) position(ctx context.Context, c pubsub.Channel) (string, error) {
-	if !journal.Replays(c) {
+	if !eventlog.Replays(c) {
 		return "", nil
 	}
 	stored := make(chan struct{})
@@ -90,7 +90,7 @@ func (in *intake) position(ctx context.Context, c pubsub.Channel) (string, error
 // forget drops the position of a channel that nobody wants any more, so that its
 // next client starts at the present. One that names its own start keeps it.
 func (in *intake) forget(c pubsub.Channel) {
-	if journal.Replays(c) && !HasStart(c) {
+	if eventlog.Replays(c) && !HasStart(c) {
 		in.add(arrival{channel: c, forget: true})
 	}
 }

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/backoff"
-	"github.com/ratatosk-gateway/ratatosk/internal/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -14,10 +14,10 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/jet"
-	"github.com/ratatosk-gateway/ratatosk/internal/journal"
-	"github.com/ratatosk-gateway/ratatosk/internal/view"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -29,10 +29,10 @@ const (
 
 // The calls that a source's nodes serve, at its origin. Any node with the settings serves the last two.
 const (
-	listenMethod  jet.Method[string, event.Position]     = "listen"
-	statusMethod  jet.Method[struct{}, Status]           = "status"
-	publishMethod jet.Method[publishCall, struct{}]      = "publish"
-	checkMethod   jet.Method[struct{}, []pubsub.Finding] = "check"
+	listenMethod  natsstore.Method[string, event.Position]     = "listen"
+	statusMethod  natsstore.Method[struct{}, Status]           = "status"
+	publishMethod natsstore.Method[publishCall, struct{}]      = "publish"
+	checkMethod   natsstore.Method[struct{}, []pubsub.Finding] = "check"
 )
 
 type publishCall struct {
@@ -43,8 +43,8 @@ type publishCall struct {
 // Deps are what sources need of the rest of the gateway.
 type Deps struct {
 	Node   *cluster.Node
-	Log    *journal.Log
-	Views  *view.Maker
+	Log    *eventlog.Log
+	Views  *projection.Maker
 	Logger *slog.Logger
 
 	Parse func(string) (pubsub.Channel, error)

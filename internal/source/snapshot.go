@@ -9,15 +9,15 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/jet"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
-	"github.com/ratatosk-gateway/ratatosk/internal/view"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 const (
-	rowsMethod jet.Method[rowsCall, rowsPage] = "rows"
+	rowsMethod natsstore.Method[rowsCall, rowsPage] = "rows"
 
 	rowsPoll = 2 * time.Second // a call that has no rows to give returns after this
 	// A snapshot that nobody has asked more of for this long is dropped.
@@ -33,7 +33,7 @@ type rowsCall struct {
 
 type snapshotStart struct {
 	Channel string
-	Plan    view.Plan
+	Plan    projection.Plan
 }
 
 type rowsPage struct {
@@ -43,7 +43,7 @@ type rowsPage struct {
 
 // Snapshot passes the data of a table's snapshot events, as a plan shows them, to
 // emit. The database's transaction does not wait for emit: the rows are spooled.
-func (s *Set) Snapshot(ctx context.Context, c pubsub.Channel, plan view.Plan, emit func(rows [][]byte) error) (_ table.Seam, err error) {
+func (s *Set) Snapshot(ctx context.Context, c pubsub.Channel, plan projection.Plan, emit func(rows [][]byte) error) (_ table.Seam, err error) {
 	call := rowsCall{ID: rand.Text(), Start: &snapshotStart{c.String(), plan}}
 	defer func() {
 		if err != nil {

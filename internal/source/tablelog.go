@@ -5,14 +5,14 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/journal"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
 )
 
 // tableLog implements [table.Log].
 type tableLog struct {
 	set    *Set
-	writer *journal.Writer
+	writer *eventlog.Writer
 
 	mu         sync.Mutex
 	checkpoint []byte
@@ -20,7 +20,7 @@ type tableLog struct {
 	appending  bool // or an append has failed, and may have been stored
 }
 
-func openTableLog(ctx context.Context, set *Set, writer *journal.Writer) (*tableLog, error) {
+func openTableLog(ctx context.Context, set *Set, writer *eventlog.Writer) (*tableLog, error) {
 	checkpoint, err := writer.Checkpoint(ctx, "")
 	if err != nil {
 		return nil, err
@@ -81,7 +81,7 @@ func (t *tableLog) Scan(ctx context.Context, channel string, after, until event.
 	if err != nil {
 		return err
 	}
-	_, err = t.set.Log.Scan(ctx, journal.Select(c), after, until, func(e *event.Event) bool {
+	_, err = t.set.Log.Scan(ctx, eventlog.Select(c), after, until, func(e *event.Event) bool {
 		fn(e)
 		return true
 	})

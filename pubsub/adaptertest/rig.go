@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

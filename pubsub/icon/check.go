@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

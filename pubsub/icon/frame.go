@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -9,8 +9,8 @@ import (
 
 	"github.com/coder/websocket"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
-	bt "github.com/ratatosk-gateway/ratatosk/internal/testserver/brokertest"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
+	bt "github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver/brokertest"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -13,9 +13,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
-	bt "github.com/ratatosk-gateway/ratatosk/internal/testserver/brokertest"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
+	bt "github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver/brokertest"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/adaptertest"
 )

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/coder/websocket"
 	"github.com/coder/websocket/wsjson"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 
 	"github.com/coder/websocket"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 

@@ -12,8 +12,8 @@ import (
 	"go.uber.org/goleak"
 	"pgregory.net/rapid"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
-	bt "github.com/ratatosk-gateway/ratatosk/internal/testserver/brokertest"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
+	bt "github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver/brokertest"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/adaptertest"
 )

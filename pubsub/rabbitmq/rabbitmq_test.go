@@ -13,8 +13,8 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 	"go.uber.org/goleak"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
-	bt "github.com/ratatosk-gateway/ratatosk/internal/testserver/brokertest"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
+	bt "github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver/brokertest"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/adaptertest"
 )

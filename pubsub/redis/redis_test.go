@@ -8,8 +8,8 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/goleak"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/testserver"
-	bt "github.com/ratatosk-gateway/ratatosk/internal/testserver/brokertest"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
+	bt "github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver/brokertest"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/adaptertest"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/internal/probe"

@@ -6,7 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
 )
 
 // A Table is a plain or partitioned table, as one publication sees it.

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
-	"github.com/ratatosk-gateway/ratatosk/internal/table"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 )
 
 // A Type is a Postgres type. A domain is its base type.

@@ -1,5 +1,0 @@
-//go:build !(linux || darwin || freebsd)
-
-package jet
-
-func freeSpace(string) (bytes uint64, known bool) { return 0, false }

@@ -1,0 +1,245 @@
+// Package configfile reads a YAML configuration into a struct, strictly. Its
+// errors give the line and the key, and never a value that might be a secret.
+package configfile
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/charset"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+)
+
+// Decode reads a file's bytes into the struct that into points to, by its yaml
+// tags. A list whose tag has ",commas" may also be one string with commas.
+func Decode(file []byte, into any) error {
+	text, err := charset.Decode(file, "")
+	if err != nil {
+		return fmt.Errorf("%w; save the file as UTF-8", err)
+	}
+	dec := yaml.NewDecoder(bytes.NewReader(text))
+	for seen := false; ; {
+		var document yaml.Node
+		switch err := dec.Decode(&document); {
+		case errors.Is(err, io.EOF):
+			return nil
+		case err != nil:
+			return syntaxError(text, err)
+		case isNull(document.Content[0]):
+			continue
+		case seen:
+			return fmt.Errorf("line %d: a second YAML document starts here; keep all settings in one", document.Line)
+		}
+		seen = true
+		d := decoder{budget: 100_000}
+		if err := d.value(document.Content[0], reflect.ValueOf(into).Elem(), "", false); err != nil {
+			return err
+		}
+	}
+}
+
+func syntaxError(text []byte, err error) error {
+	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	for i, line := range strings.Split(string(text), "\n") {
+		indent := line[:len(line)-len(strings.TrimLeft(line, " \t\u00a0"))]
+		switch {
+		case strings.ContainsAny(indent, "\t\u00a0") && strings.TrimSpace(line) != "":
+			return fmt.Errorf("line %d is indented with a tab or a no-break space; YAML takes only plain spaces", i+1)
+		case strings.Contains(line, ":\u00a0"):
+			return fmt.Errorf("line %d has a no-break space after its colon; type a plain one", i+1)
+		case strings.HasPrefix(line, "```"):
+			return fmt.Errorf("line %d is a Markdown fence, copied with the text; remove it", i+1)
+		}
+	}
+	if rest, ok := strings.CutPrefix(message, "unknown anchor '"); ok { // It quotes a value that starts with *.
+		before, _, _ := strings.Cut(string(text), "*"+strings.TrimSuffix(rest, "' referenced"))
+		message = fmt.Sprintf("line %d: a value starts with *", 1+strings.Count(before, "\n"))
+	}
+	if !strings.HasPrefix(message, "line ") {
+		message = "line 1 or later: " + message
+	}
+	return fmt.Errorf("%s; the file is not valid YAML (a value with *, {, : or # in it needs quotes)", message)
+}
+
+func isNull(n *yaml.Node) bool { return n.Tag == "!!null" }
+
+type decoder struct {
+	budget int // of values, which aliases could otherwise multiply without end
+}
+
+func (d *decoder) resolve(n *yaml.Node) (*yaml.Node, error) {
+	if d.budget--; d.budget < 0 {
+		return nil, fmt.Errorf("line %d: the file has too many values, or an alias that contains itself", n.Line)
+	}
+	if n.Kind == yaml.AliasNode {
+		return n.Alias, nil
+	}
+	return n, nil
+}
+
+func (d *decoder) value(n *yaml.Node, v reflect.Value, path string, commas bool) error {
+	n, err := d.resolve(n)
+	if err != nil || isNull(n) {
+		return err
+	}
+	wrong := func(want string) error {
+		return fmt.Errorf("line %d: %s must be %s", n.Line, cmp.Or(path, "the file"), want)
+	}
+	if raw, ok := reflect.TypeAssert[*json.RawMessage](v.Addr()); ok {
+		*raw, err = d.appendJSON(nil, n)
+		return err
+	}
+	switch v.Kind() {
+	case reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+		return d.value(n, v.Elem(), path, commas)
+	case reflect.Struct, reflect.Map:
+		if n.Kind != yaml.MappingNode {
+			return wrong("keys and values, as in key: value")
+		}
+		return d.mapping(n, v, path)
+	case reflect.Slice:
+		return d.list(n, v, path, commas)
+	}
+	if n.Kind != yaml.ScalarNode {
+		return wrong("one value; put it in quotes if it starts with { or [")
+	}
+	if err := Set(v.Addr().Interface(), n.Value); err != nil {
+		return fmt.Errorf("line %d: %s: %w", n.Line, path, err)
+	}
+	return nil
+}
+
+func (d *decoder) list(n *yaml.Node, v reflect.Value, path string, commas bool) error {
+	if commas && n.Kind == yaml.ScalarNode {
+		v.Set(reflect.ValueOf(Split(n.Value)))
+		return nil
+	}
+	items := n.Content
+	if n.Kind != yaml.SequenceNode {
+		items = []*yaml.Node{n}
+	}
+	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
+	for i, item := range items {
+		if err := d.value(item, v.Index(i), path, false); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *decoder) mapping(n *yaml.Node, v reflect.Value, path string) error {
+	lines := map[string]int{}
+	for pair := range slices.Chunk(n.Content, 2) {
+		key, at := pair[0].Value, strings.TrimPrefix(path+"."+pair[0].Value, ".")
+		if first, repeated := lines[key]; repeated {
+			return fmt.Errorf("line %d: %.80q was given on line %d already; keep one", pair[0].Line, at, first)
+		}
+		lines[key] = pair[0].Line
+		var err error
+		switch {
+		case pair[0].Tag == "!!merge":
+			err = d.value(pair[1], v, path, false)
+		case v.Kind() == reflect.Map:
+			err = d.entry(pair, v, at)
+		default:
+			err = d.field(pair, v, at)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *decoder) entry(pair []*yaml.Node, v reflect.Value, at string) error {
+	item := reflect.New(v.Type().Elem()).Elem()
+	if _, isField := fieldsOf(item)[pair[0].Value]; isField && pair[1].Kind != yaml.MappingNode {
+		section, _, _ := strings.Cut(at, ".")
+		return fmt.Errorf("line %d: %s belongs under a name, as in %s: {default: {%s: ...}}", pair[0].Line, at, section, pair[0].Value)
+	}
+	if v.IsNil() {
+		v.Set(reflect.MakeMap(v.Type()))
+	}
+	err := d.value(pair[1], item, at, false)
+	v.SetMapIndex(reflect.ValueOf(pair[0].Value), item)
+	return err
+}
+
+func (d *decoder) field(pair []*yaml.Node, v reflect.Value, at string) error {
+	fields := fieldsOf(v)
+	f, ok := fields[pair[0].Value]
+	if !ok {
+		name, _, joined := strings.Cut(at, ":") // What follows is a value that lacked its space.
+		if joined {
+			return fmt.Errorf("line %d: put a space after the colon of %.80q", pair[0].Line, name)
+		}
+		return fmt.Errorf("line %d: unknown key %.80q; there are %s", pair[0].Line, at, strings.Join(slices.Sorted(maps.Keys(fields)), ", "))
+	}
+	return d.value(pair[1], f.value, at, f.commas)
+}
+
+type field struct {
+	value  reflect.Value
+	commas bool
+}
+
+func fieldsOf(v reflect.Value) map[string]field {
+	fields := map[string]field{}
+	for f, value := range v.Fields() {
+		switch name, option, _ := strings.Cut(f.Tag.Get("yaml"), ","); {
+		case option == "inline":
+			maps.Copy(fields, fieldsOf(value))
+		case name != "" && name != "-":
+			fields[name] = field{value, option == "commas"}
+		}
+	}
+	return fields
+}
+
+// appendJSON keeps every digit of a number.
+func (d *decoder) appendJSON(dst []byte, n *yaml.Node) ([]byte, error) {
+	n, err := d.resolve(n)
+	if err != nil {
+		return nil, err
+	}
+	switch {
+	case n.Kind == yaml.MappingNode && len(n.Content) == 2 && n.Content[1].Value == "" && isNull(n.Content[1]) && n.Style == yaml.FlowStyle:
+		return jsonx.AppendString(dst, "{"+n.Content[0].Value+"}"), nil // {sub} without its quotes
+	case n.Kind == yaml.MappingNode, n.Kind == yaml.SequenceNode:
+		brackets := map[yaml.Kind]string{yaml.MappingNode: "{}", yaml.SequenceNode: "[]"}[n.Kind]
+		dst = append(dst, brackets[0])
+		for i, child := range n.Content {
+			isKey := n.Kind == yaml.MappingNode && i%2 == 0
+			if i > 0 && (isKey || n.Kind == yaml.SequenceNode) {
+				dst = append(dst, ',')
+			}
+			if isKey {
+				dst = append(jsonx.AppendString(dst, child.Value), ':')
+			} else if dst, err = d.appendJSON(dst, child); err != nil {
+				return nil, err
+			}
+		}
+		return append(dst, brackets[1]), nil
+	case isNull(n):
+		return append(dst, "null"...), nil
+	case n.Tag == "!!bool":
+		return append(dst, strings.ToLower(n.Value)...), nil
+	case n.Tag == "!!int" || n.Tag == "!!float":
+		if !json.Valid([]byte(n.Value)) {
+			return nil, fmt.Errorf("line %d: %.40s could be a number or text; write a plain decimal, or put it in quotes", n.Line, n.Value)
+		}
+		return append(dst, n.Value...), nil
+	}
+	return jsonx.AppendString(dst, n.Value), nil
+}

@@ -1,0 +1,72 @@
+package group
+
+import (
+	"context"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+)
+
+const role = "groups"
+
+// The node that holds the role serves these. The first two take a group's ID.
+const (
+	countMethod   natsstore.Method[string, Counts]       = "group-count"
+	redriveMethod natsstore.Method[string, int]          = "group-redrive"
+	settleMethod  natsstore.Method[settlement, struct{}] = "group-settle"
+)
+
+// Serve takes deliveries for this node's members until ctx ends.
+func (s *Service) Serve(ctx context.Context) {
+	defer deliverMethod.Serve(s.Node.Conn, s.Node.ID, s.deliver)()
+	<-ctx.Done()
+}
+
+// Lead runs the groups whenever this node holds the role, until ctx ends.
+func (s *Service) Lead(ctx context.Context) {
+	conn := s.Node.Conn
+	s.Node.Lead(ctx, role, func(ctx context.Context, _ *cluster.Lease) {
+		defer countMethod.Serve(conn, role, func(ctx context.Context, id string) (Counts, error) {
+			return withRunner(s, id, func(r *runner) (Counts, error) { return r.count(ctx) })
+		})()
+		defer redriveMethod.Serve(conn, role, func(ctx context.Context, id string) (int, error) {
+			return withRunner(s, id, func(r *runner) (int, error) { return r.redrive(ctx) })
+		})()
+		defer settleMethod.Serve(conn, role, func(ctx context.Context, m settlement) (struct{}, error) {
+			return withRunner(s, m.Group, func(r *runner) (struct{}, error) {
+				return struct{}{}, r.post(ctx, func() { r.settle(m) })
+			})
+		})()
+		supervise.Run(ctx, &s.changed, s.jobs, func(ctx context.Context, id string) {
+			_, _ = s.Progress.Delete(ctx, progressKey(id)) // If that fails, a few bytes stay.
+		})
+	})
+}
+
+func (s *Service) jobs() map[string]supervise.Job {
+	jobs := map[string]supervise.Job{}
+	for _, d := range s.table.All() {
+		jobs[d.ID] = func(ctx context.Context) {
+			for {
+				err := s.runGroup(ctx, d)
+				if ctx.Err() != nil {
+					return
+				}
+				s.Logger.Warn("cannot run a group; retrying", "channel", d.Channel, "group", d.Name, "error", err)
+				backoff.Sleep(ctx, backoff.Default.Delay(0))
+			}
+		}
+	}
+	return jobs
+}
+
+func withRunner[T any](s *Service, id string, fn func(*runner) (T, error)) (T, error) {
+	r, ok := s.runners.Load(id)
+	if !ok {
+		var zero T
+		return zero, natsstore.ErrNobody
+	}
+	return fn(r.(*runner))
+}

@@ -1,0 +1,121 @@
+// Package request takes a request to one responder, on any node, and brings its reply back.
+package request
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"math"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
+	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// The bounds of a request's timeout.
+const (
+	DefaultTimeout = 5 * time.Second
+	MaxTimeout     = 5 * time.Minute
+)
+
+// maxOpen bounds the requests that one responder has not answered. It is passed over for more.
+const maxOpen = 1024
+
+const offerMethod natsstore.Method[offer, outcome] = "request"
+
+type offer struct {
+	Responder, Channel string
+	Data               []byte
+	Format             pubsub.Format
+}
+
+type outcome struct {
+	Reply
+	Declined bool `json:"declined"`
+}
+
+// A Reply is a responder's answer: data, or an error.
+type Reply struct {
+	Data  json.RawMessage `json:"data,omitempty"`
+	Error json.RawMessage `json:"error,omitempty"`
+}
+
+// A Router knows every node's responders.
+type Router struct {
+	node   *cluster.Node
+	roster *cluster.Roster[struct{}]
+	turn   atomic.Uint64
+	local  sync.Map // id → *Responder
+}
+
+// New returns a router.
+func New(node *cluster.Node) *Router {
+	return &Router{node: node, roster: cluster.NewRoster[struct{}](node, "responder", nil)}
+}
+
+// Run takes requests for this node's responders until ctx ends.
+func (r *Router) Run(ctx context.Context) {
+	defer offerMethod.Serve(r.node.Conn, r.node.ID, func(ctx context.Context, o offer) (outcome, error) {
+		if responder, ok := r.local.Load(o.Responder); ok {
+			return responder.(*Responder).ask(ctx, o)
+		}
+		return outcome{Declined: true}, nil
+	})()
+	<-ctx.Done()
+}
+
+// topic spells a channel so that a prefix of its name gives that pattern's topic.
+func topic(c pubsub.Channel, name string) string { return event.OriginOf(c) + ":" + name }
+
+func (r *Router) responders(c pubsub.Channel) []*cluster.Entry[struct{}] {
+	found := r.roster.On(topic(c, c.Name()))
+	for n := range len(c.Name()) + 1 {
+		found = append(found, r.roster.On(topic(c, c.Name()[:n]+"*"))...)
+	}
+	slices.SortFunc(found, func(a, b *cluster.Entry[struct{}]) int { return strings.Compare(a.ID, b.ID) })
+	return found
+}
+
+// Ask offers a request to a channel's responders, one at a time, until one replies.
+func (r *Router) Ask(ctx context.Context, c pubsub.Channel, data []byte, format pubsub.Format, timeout time.Duration) (Reply, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	turn, tried := int(r.turn.Add(1)%math.MaxInt32), map[string]bool{}
+	for synced := false; ; {
+		left := slices.DeleteFunc(r.responders(c), func(e *cluster.Entry[struct{}]) bool { return tried[e.ID] })
+		if len(left) == 0 && synced {
+			return Reply{}, noResponder(c, len(tried))
+		}
+		var (
+			answer = outcome{Declined: true}
+			err    error
+		)
+		if len(left) == 0 { // One may have joined another node a moment ago.
+			synced, err = true, r.roster.Sync(ctx)
+		} else {
+			next := left[turn%len(left)]
+			tried[next.ID] = true
+			answer, err = offerMethod.Call(ctx, r.node.Conn, next.Node, timeout, offer{next.ID, c.String(), data, format})
+		}
+		switch {
+		case errors.Is(err, natsstore.ErrNobody):
+		case err != nil && ctx.Err() != nil:
+			return Reply{}, pubsub.Errorf(pubsub.Timeout, "no reply came on %s within %v; give a longer timeout, or look at the responder", c, timeout)
+		case err != nil || !answer.Declined:
+			return answer.Reply, err
+		}
+	}
+}
+
+func noResponder(c pubsub.Channel, tried int) error {
+	if tried > 0 {
+		return pubsub.Errorf(pubsub.NoResponder, "all %d responders on %s declined the request or left", tried, c)
+	}
+	return pubsub.Errorf(pubsub.NoResponder, `nobody responds on %s; subscribe to it with "respond":true`, c)
+}

@@ -1,0 +1,86 @@
+package channeldef
+
+import (
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// CheckLoop refuses an entry whose forwards could bring an event back to it. A
+// prefix counts even where a longer definition shadows it, as that may be removed.
+func (c *Catalog) CheckLoop(entry *Entry) error {
+	others := slices.DeleteFunc(c.All(), func(e *Entry) bool { return len(e.Routes) == 0 || e.Channel == entry.Channel })
+	seen := map[*Entry]bool{}
+	var search func(from *Entry, trail []string) []string
+	search = func(from *Entry, trail []string) []string {
+		for _, target := range c.outlets(from) {
+			trail := append(slices.Clip(trail), target.String())
+			if hears(entry.Channel, target) {
+				return trail
+			}
+			for _, next := range others {
+				if !seen[next] && hears(next.Channel, target) {
+					seen[next] = true
+					if loop := search(next, trail); loop != nil {
+						return loop
+					}
+				}
+			}
+		}
+		return nil
+	}
+	if loop := search(entry, []string{entry.Channel.String()}); loop != nil {
+		return pubsub.Errorf(pubsub.BadRequest, "these forwards make a loop: %s; leave one out", strings.Join(loop, " → "))
+	}
+	return nil
+}
+
+// outlets returns the channels that an entry's events are copied to.
+func (c *Catalog) outlets(e *Entry) []pubsub.Channel {
+	var targets []pubsub.Channel
+	for _, route := range e.Routes {
+		if target, err := c.Parse(route.Target); err == nil {
+			targets = append(targets, target)
+		}
+	}
+	return targets
+}
+
+// hears reports whether a subscription would get what is published to target.
+func hears(subscription, target pubsub.Channel) bool {
+	if event.OriginOf(subscription) != event.OriginOf(target) {
+		return false
+	}
+	prefix, pattern := subscription.Prefix()
+	if !pattern || !strings.HasPrefix(target.Name(), prefix) {
+		return subscription == target
+	}
+	switch subscription.Adapter() {
+	case "redis":
+		unslash := strings.NewReplacer("/", "\x00") // To Redis a slash is like any other byte.
+		matched, err := path.Match(unslash.Replace(subscription.Name()), unslash.Replace(target.Name()))
+		return matched || err != nil
+	case "rabbitmq":
+		_, binding, _ := strings.Cut(subscription.Name(), "/")
+		_, key, _ := strings.Cut(target.Name(), "/")
+		return routes(strings.Split(binding, "."), strings.Split(key, "."))
+	}
+	return true
+}
+
+// routes matches a routing key as a topic exchange does. Past a # it looks at the last word alone, and so errs towards yes.
+func routes(binding, key []string) bool {
+	for i, word := range binding {
+		if word == "#" {
+			last := binding[len(binding)-1]
+			return last == "#" || last == "*" || last == key[len(key)-1]
+		}
+		if i == len(key) || word != "*" && word != key[i] {
+			return false
+		}
+	}
+	return len(binding) == len(key)
+}

@@ -1,0 +1,153 @@
+package filter
+
+import (
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// Limits bound a filter.
+type Limits struct{ Terms, Values, Depth, Size int }
+
+// Trusted is for filters that the gateway wrote itself, from ones that were within limits.
+var Trusted = Limits{math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
+
+// Parse reads a filter. Nothing, null and {} give nil. Its errors have the code invalid_filter.
+func Parse(text []byte, limits Limits) (*Filter, error) {
+	if !jsonx.Given(text) {
+		return nil, nil
+	}
+	if len(text) > limits.Size {
+		return nil, invalid("a filter may have %d bytes, and this one has %d", limits.Size, len(text))
+	}
+	clean, err := jsonx.Clean(text, limits.Depth)
+	if err != nil {
+		return nil, invalid("filter: %v", err)
+	}
+	if string(clean) == "{}" {
+		return nil, nil
+	}
+	p := parser{limits: limits}
+	return p.object(string(clean))
+}
+
+func invalid(format string, args ...any) error {
+	return pubsub.Errorf(pubsub.InvalidFilter, format, args...)
+}
+
+type parser struct {
+	limits        Limits
+	terms, values int
+}
+
+func (p *parser) countTerm() error {
+	if p.terms++; p.terms > p.limits.Terms {
+		return invalid("a filter may have %d terms, and this one has more", p.limits.Terms)
+	}
+	return nil
+}
+
+func (p *parser) object(text string) (*Filter, error) {
+	members := jsonx.Members(text)
+	if members == nil {
+		return nil, invalid(`a filter is a JSON object, such as {"owner":42}, not %.40s`, text)
+	}
+	if len(members) == 0 {
+		return &Filter{op: "$and"}, p.countTerm()
+	}
+	return p.all(members, p.member)
+}
+
+func (p *parser) all(members jsonx.Object, parse func(jsonx.Member) (*Filter, error)) (*Filter, error) {
+	var parts []*Filter
+	for _, m := range members {
+		part, err := parse(m)
+		if err != nil {
+			return nil, err
+		}
+		parts = append(parts, part)
+	}
+	return And(parts...), nil
+}
+
+func (p *parser) member(m jsonx.Member) (*Filter, error) {
+	switch m.Name {
+	case "$and", "$or":
+		elements, _ := jsonx.Elements(m.Value)
+		if len(elements) == 0 {
+			return nil, invalid("%s takes a list of one or more filters", m.Name)
+		}
+		f := &Filter{op: m.Name}
+		for _, e := range elements {
+			part, err := p.object(e)
+			if err != nil {
+				return nil, err
+			}
+			f.parts = append(f.parts, part)
+		}
+		return f, nil
+	case "$not":
+		return negate(p.object(m.Value))
+	}
+	if isOperator(m) {
+		return nil, invalid(`%.40q cannot stand in a field's place; there $and, $or and $not can, and the others go under a field: {"total":{"$gte":10}}`, m.Name)
+	}
+	return p.field(m.Name, m.Value)
+}
+
+func negate(f *Filter, err error) (*Filter, error) {
+	switch {
+	case err != nil:
+		return nil, err
+	case f.op == "$not": // So that the term limit bounds the work.
+		return f.parts[0], nil
+	}
+	return &Filter{op: "$not", parts: []*Filter{f}}, nil
+}
+
+func isOperator(m jsonx.Member) bool { return strings.HasPrefix(m.Name, "$") }
+
+// field reads what stands under a field: operators, or a value to equal.
+func (p *parser) field(field, text string) (*Filter, error) {
+	operators := jsonx.Members(text)
+	if !slices.ContainsFunc(operators, isOperator) {
+		return p.comparison(field, "$eq", text)
+	}
+	return p.all(operators, func(m jsonx.Member) (*Filter, error) {
+		if m.Name == "$not" {
+			return negate(p.field(field, m.Value))
+		}
+		return p.comparison(field, m.Name, m.Value)
+	})
+}
+
+func (p *parser) comparison(field, op, operand string) (*Filter, error) {
+	f := &Filter{op: op, Field: field, Values: []string{operand}}
+	switch op {
+	case "$eq", "$ne":
+	case "$gt", "$gte", "$lt", "$lte":
+		if operand[0] != '"' && !IsNumber(operand) {
+			return nil, invalid("%s on %.60q takes a number or a string, not %.40s", op, field, operand)
+		}
+	case "$in":
+		var ok bool
+		if f.Values, ok = jsonx.Elements(operand); !ok {
+			return nil, invalid("$in on %.60q takes a list, not %.40s", field, operand)
+		}
+		if p.values += len(f.Values); p.values > p.limits.Values {
+			return nil, invalid("a filter may have %d $in values, and this one has %d or more", p.limits.Values, p.values)
+		}
+	default:
+		return nil, invalid("%.40q on %.60q is no operator; there are $eq, $ne, $gt, $gte, $lt, $lte, $in and $not", op, field)
+	}
+	for _, v := range f.Values {
+		f.bound = newValue(v)
+		f.keys = append(f.keys, f.bound.key)
+	}
+	slices.Sort(f.keys)
+	f.keys = slices.Compact(f.keys)
+	return f, p.countTerm()
+}

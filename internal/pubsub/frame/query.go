@@ -1,0 +1,69 @@
+package frame
+
+import (
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// QueryOptions reads the options that a URL may give: those that only read.
+func QueryOptions(query url.Values) (Options, error) {
+	for _, name := range []string{"group", "prefetch", "front", "respond", "presence"} {
+		if query.Has(name) {
+			return Options{}, pubsub.Errorf(pubsub.BadRequest, "%s is not taken from a URL; send it in a subscribe frame over WebSocket", name)
+		}
+	}
+	o := Options{
+		Since: query.Get("since"), Transformer: query.Get("transformer"),
+		Ops: list(query["ops"]), Columns: list(query["columns"]), Ignore: list(query["ignore"]),
+	}
+	if filter := query.Get("filter"); filter != "" {
+		o.Filter = []byte(filter)
+	}
+	if id := query.Get("id"); id != "" {
+		o.ID = jsonx.AppendString(nil, id)
+	}
+	var err error
+	if text := query.Get("limit"); text != "" {
+		if o.Limit, err = strconv.Atoi(text); err != nil {
+			return o, pubsub.Errorf(pubsub.BadRequest, "limit must be a whole number, not %.40q", text)
+		}
+	}
+	if text := query.Get("snapshot"); text != "" {
+		if o.Snapshot, err = strconv.ParseBool(text); err != nil {
+			return o, pubsub.Errorf(pubsub.BadRequest, "snapshot must be true or false, not %.40q", text)
+		}
+	}
+	return o, nil
+}
+
+// QuerySubscriptions reads a URL's subscriptions: one for each channel, all with the same options.
+func QuerySubscriptions(query url.Values) ([]Options, error) {
+	o, err := QueryOptions(query)
+	if err != nil {
+		return nil, err
+	}
+	if o.ID != nil && len(query["channel"]) > 1 {
+		return nil, pubsub.Errorf(pubsub.BadRequest, "an id names one subscription, and the URL has several channels")
+	}
+	var all []Options
+	for _, channel := range query["channel"] {
+		o.Channel.Text = channel
+		all = append(all, o)
+	}
+	return all, nil
+}
+
+// list takes both a=1,2 and a=1&a=2.
+func list(values []string) []string {
+	var items []string
+	for _, v := range values {
+		if v != "" {
+			items = append(items, strings.Split(v, ",")...)
+		}
+	}
+	return items
+}

@@ -1,0 +1,147 @@
+package projection
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
+)
+
+// A change is the data of an event on a cdc channel, taken apart.
+type change struct {
+	op     string
+	fields jsonx.Object
+	// before is as much of the old row as Postgres sent, and after is the new one.
+	// Each is nil if the op has none.
+	before, after *filter.Doc
+}
+
+func parseChange(data string) *change {
+	c := &change{fields: jsonx.Members(data)}
+	c.op, _ = jsonx.String(c.fields.Get("op"))
+	c.after = filter.NewDoc(jsonx.Members(c.fields.Get("record")))
+	if c.op == "update" || c.op == "delete" {
+		c.before = filter.NewDoc(append(jsonx.Members(c.oldKey()), jsonx.Members(c.fields.Get("old"))...))
+	}
+	return c
+}
+
+func (c *change) oldKey() string { return cmp.Or(c.fields.Get("old_key"), c.fields.Get("key")) }
+
+func (v *View) judgeChange(c *change) Verdict {
+	verdict, op := Show, c.op
+	if v.filter != nil && c.op != "truncate" {
+		was, knowWas := v.matches(c.before)
+		is, knowIs := v.matches(c.after)
+		switch {
+		case !knowWas || !knowIs:
+			return Unknown
+		case !was && !is:
+			return Hide
+		case c.op == "update" && !was:
+			verdict, op = enter, "insert"
+		case c.op == "update" && !is:
+			verdict, op = leave, "delete"
+		}
+	}
+	if v.Ops != nil && op != "snapshot" && !slices.Contains(v.Ops, op) {
+		return Hide
+	}
+	if v.Ignore != nil && op == "update" && c.touchesOnly(v.Ignore) {
+		return Hide
+	}
+	return verdict
+}
+
+// matches tests a row, which may be absent. It cannot know if the table has changed under the filter.
+func (v *View) matches(row *filter.Doc) (match, known bool) {
+	if row == nil {
+		return false, true
+	}
+	for c := range v.filter.Comparisons() {
+		if !judgeable(row, c.Field, v.Kinds[c.Field]) {
+			return false, false
+		}
+	}
+	return v.filter.Match(row, true), true
+}
+
+// judgeable reports whether a row has a field, and of the kind that a filter expects. An absent row is.
+func judgeable(row *filter.Doc, field string, expected kind) bool {
+	if row == nil || expected == anyKind {
+		return row == nil || row.Has(field)
+	}
+	return expected.admits(row.Text(field))
+}
+
+// touchesOnly reports whether an update is known to have changed no other columns.
+func (c *change) touchesOnly(columns []string) bool {
+	changes := jsonx.Members(c.fields.Get("changes"))
+	touched := names(c.fields.Get("omitted"))
+	for _, m := range changes {
+		touched = append(touched, m.Name)
+	}
+	return changes != nil && !slices.ContainsFunc(touched, func(name string) bool { return !slices.Contains(columns, name) })
+}
+
+func names(list string) []string {
+	elements, _ := jsonx.Elements(list)
+	for i, e := range elements {
+		elements[i], _ = jsonx.String(e)
+	}
+	return elements
+}
+
+// rewrite returns the change as one sees it for whom the row entered or left the
+// view, or who sees only some columns. Only fields that it knows pass a projection.
+func (c *change) rewrite(verdict Verdict, columns []string) []byte {
+	out := make(jsonx.Object, 0, len(c.fields))
+	for _, m := range c.fields {
+		switch {
+		case verdict == enter && m.Name == "op":
+			m.Value = `"insert"`
+		case verdict == leave && m.Name == "op":
+			m.Value = `"delete"`
+		case verdict == leave && m.Name == "key":
+			m.Value = c.oldKey()
+		case verdict != Show && (m.Name == "old_key" || m.Name == "changes"),
+			verdict == enter && m.Name == "old",
+			verdict == leave && (m.Name == "record" || m.Name == "unchanged"):
+			continue
+		}
+		if columns != nil {
+			m.Value = projectField(m, columns)
+		}
+		if m.Value != "" {
+			out = append(out, m)
+		}
+	}
+	return out.Append(nil)
+}
+
+// projectField returns "" for a field that is to be left out.
+func projectField(m jsonx.Member, columns []string) string {
+	switch m.Name {
+	case "op", "schema", "table", "lsn", "xid", "committed_at":
+		return m.Value
+	case "key", "old_key", "record", "old", "changes":
+		return string(project(jsonx.Members(m.Value), columns).Append(nil))
+	case "unchanged", "omitted":
+		return nameList(slices.DeleteFunc(names(m.Value), func(name string) bool { return !slices.Contains(columns, name) }))
+	}
+	return ""
+}
+
+// nameList returns a JSON list, or "" for no names.
+func nameList(names []string) string {
+	if len(names) == 0 {
+		return ""
+	}
+	var list []byte
+	for _, name := range names {
+		list = jsonx.AppendString(append(list, ','), name)
+	}
+	list[0] = '['
+	return string(append(list, ']'))
+}

@@ -1,0 +1,86 @@
+package service
+
+import (
+	"encoding/json"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/request"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// holder finds whom of this connection a delivery was made to. That is its right to answer.
+func (c *Conn) holder(delivery string) (*group.Member, *request.Responder, error) {
+	if _, err := c.Caller(); err != nil {
+		return nil, nil, err
+	}
+	if delivery == "" {
+		return nil, nil, pubsub.Errorf(pubsub.BadRequest, `"delivery" is missing; give that of the Y_EVENT or Y_REQUEST`)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, s := range c.subs {
+		if s.member != nil && s.member.Owns(delivery) {
+			return s.member, nil, nil
+		}
+		if s.responder != nil && s.responder.Owns(delivery) {
+			return nil, s.responder, nil
+		}
+	}
+	return nil, nil, pubsub.Errorf(pubsub.NotFound, "no subscription of this connection was given the delivery %.60q", delivery)
+}
+
+// Settle is an ack, a nack or a reject. A nack also passes a request to the next responder.
+func (c *Conn) Settle(delivery string, verb group.Verb, reason string) error {
+	member, responder, err := c.holder(delivery)
+	switch {
+	case err != nil:
+		return err
+	case member != nil:
+		return member.Settle(c.ctx, delivery, verb, reason)
+	case verb != group.Nack:
+		return pubsub.Errorf(pubsub.BadRequest, "a request is answered with reply, or passed on with nack")
+	}
+	responder.Answer(delivery, nil)
+	return nil
+}
+
+// Reply answers a request with data, or with a failure.
+func (c *Conn) Reply(delivery string, data, failure json.RawMessage) error {
+	_, responder, err := c.holder(delivery)
+	switch {
+	case err != nil:
+		return err
+	case responder == nil:
+		return pubsub.Errorf(pubsub.BadRequest, "a group's event is answered with ack, nack or reject")
+	case jsonx.Given(failure):
+		data = nil
+	case data == nil:
+		return pubsub.Errorf(pubsub.BadRequest, `a reply needs "data" or "error"`)
+	default:
+		failure = nil
+	}
+	if err := c.gate.Limits.CheckMessage(len(data) + len(failure)); err != nil {
+		return err
+	}
+	responder.Answer(delivery, &request.Reply{Data: data, Error: failure})
+	return nil
+}
+
+// sendRequest passes a request on as the responder's grant lets it see it, or reports false.
+func (c *Conn) sendRequest(s *subscription, f frame.Fields) bool {
+	grant, err := c.caller.Load().Permit(s.channel, auth.Respond)
+	if err != nil {
+		return false
+	}
+	if grant.Filter != nil || grant.Columns != nil {
+		var visible bool
+		if f.Data, visible = c.gate.parts.Views.Restrict(f.Data, f.Format, grant.Filter, grant.Columns); !visible {
+			return false
+		}
+	}
+	c.Send(f, s.tag)
+	return true
+}

@@ -1,0 +1,198 @@
+// Package harness runs the built gateway for tests, and talks to it as users do.
+// Every response and frame that passes through it is checked against openapi.yaml.
+package harness
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
+)
+
+// The credentials of a gateway that was started with [Keyed].
+const (
+	APIKey    = "test-api-key-0123456789abcdef0123"
+	JWTSecret = "test-jwt-secret-0123456789abcdef0123456789"
+)
+
+// Patience bounds every wait. A passing test never uses it up.
+const Patience = 60 * time.Second
+
+// Root returns the directory of the checkout.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "..", "..", "..")
+}
+
+var build = sync.OnceValues(func() (string, error) {
+	// The go command leaves a binary that is up to date alone, and replaces another atomically.
+	args := []string{"build", "-o", filepath.Join(Root(), ".tools", "gateway")}
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = []string{"build", "-o", args[2] + "-race", "-race"}
+	}
+	cmd := exec.Command("go", append(args, "./cmd/gateway")...)
+	cmd.Dir = Root()
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build the gateway: %w\n%s", err, out)
+	}
+	return args[2], nil
+})
+
+// Binary builds the gateway, with the race detector if the test has it.
+func Binary(t testing.TB) string {
+	t.Helper()
+	path, err := build()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+// Command returns the binary with these arguments, in an empty directory, with none of the user's settings.
+func Command(t testing.TB, env []string, args ...string) *exec.Cmd {
+	t.Helper()
+	cmd := exec.Command(Binary(t), args...)
+	cmd.Dir = t.TempDir()
+	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(pair string) bool {
+		return strings.HasPrefix(pair, "GATEWAY_") || strings.Contains(pair, "YGGDRASIL_")
+	}), append(env, "GORACE=atexit_sleep_ms=0")...)
+	return cmd
+}
+
+// A Gateway is a running binary. It keeps its port and its data across restarts.
+type Gateway struct {
+	// Process is the present one. Only the test's own goroutine may use it.
+	*testserver.Process
+	URL  string // http://127.0.0.1:port
+	Data string
+	Key  string // what requests and sockets authenticate with, unless they say otherwise
+	Args []string
+	Env  []string
+	// Program, if set, is run in place of the binary that this checkout builds.
+	Program string
+
+	t testing.TB
+}
+
+// An Option changes how a gateway is started.
+type Option func(*Gateway)
+
+// Args adds arguments.
+func Args(args ...string) Option { return func(g *Gateway) { g.Args = append(g.Args, args...) } }
+
+// Env adds variables, each NAME=value.
+func Env(pairs ...string) Option { return func(g *Gateway) { g.Env = append(g.Env, pairs...) } }
+
+// Keyed gives the gateway [APIKey] and [JWTSecret].
+func Keyed(g *Gateway) {
+	g.Key, g.Env = APIKey, append(g.Env, "GATEWAY_API_KEY="+APIKey, "GATEWAY_JWT_SECRET="+JWTSecret)
+}
+
+// Config gives the gateway a configuration file, formatted as by Sprintf.
+func Config(format string, args ...any) Option {
+	return func(g *Gateway) {
+		g.Args = append(g.Args, "--config", WriteFile(g.t, "gateway.yaml", fmt.Appendf(nil, format, args...)))
+	}
+}
+
+// WriteFile writes a file in a new directory that ends with the test, and returns its path.
+func WriteFile(t testing.TB, name string, content []byte) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), name)
+	if err := os.WriteFile(path, content, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+// New returns a gateway that is not yet started.
+func New(t testing.TB, options ...Option) *Gateway {
+	t.Helper()
+	g := &Gateway{t: t, Data: filepath.Join(t.TempDir(), "data"), URL: "http://127.0.0.1:" + strconv.Itoa(testserver.FreePort(t))}
+	for _, option := range options {
+		option(g)
+	}
+	return g
+}
+
+// Start starts a gateway, and waits until it is ready.
+func Start(t testing.TB, options ...Option) *Gateway {
+	t.Helper()
+	g := New(t, options...)
+	g.Start()
+	return g
+}
+
+var crashed = regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal error: )`)
+
+// Launch starts the process, and does not wait. The test fails if it ever panics or races.
+func (g *Gateway) Launch() {
+	g.t.Helper()
+	args := append([]string{"--listen", g.Addr(), "--data", g.Data}, g.Args...)
+	cmd := Command(g.t, g.Env, args...)
+	cmd.Path = cmp.Or(g.Program, cmd.Path)
+	p := testserver.Start(g.t, cmd)
+	g.Process = p
+	g.t.Cleanup(func() {
+		out := p.Output()
+		if at := crashed.FindStringIndex(out); at != nil {
+			g.t.Errorf("the gateway crashed or raced:\n%.8000s", out[at[0]:])
+		}
+	})
+}
+
+// Start starts the process, again if it has run before, and waits until it is ready.
+func (g *Gateway) Start() {
+	g.t.Helper()
+	g.Launch()
+	g.AwaitReady()
+}
+
+// AwaitReady waits for /readyz.
+func (g *Gateway) AwaitReady() {
+	g.t.Helper()
+	testserver.Eventually(g.t, func() error {
+		select {
+		case <-g.Done():
+			g.t.Fatalf("the gateway ended with status %d", g.ExitCode())
+		default:
+		}
+		r, err := g.Try(Request{Method: http.MethodGet, Path: "/readyz"})
+		if err == nil && r.Status != http.StatusOK {
+			err = errors.New(string(r.Body))
+		}
+		return err
+	})
+}
+
+// Stop stops the gateway with SIGTERM, and fails the test unless it ends cleanly.
+func (g *Gateway) Stop() {
+	g.t.Helper()
+	g.Signal(syscall.SIGTERM)
+	select {
+	case <-g.Done():
+	case <-time.After(Patience):
+		g.Signal(syscall.SIGQUIT) // It prints what it was waiting for.
+	}
+	if code := g.ExitCode(); code != 0 {
+		g.t.Fatalf("the gateway stopped with status %d:\n%.20000s", code, g.Output())
+	}
+}
+
+// Addr returns host:port.
+func (g *Gateway) Addr() string { return g.URL[strings.LastIndexByte(g.URL, '/')+1:] }

@@ -1,0 +1,166 @@
+// Package graphql is the gateway's GraphQL schema. Its resolvers call the gate, and decide nothing.
+package graphql
+
+import (
+	"bytes"
+	"context"
+	_ "embed"
+	"encoding/json"
+	"math"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/graph-gophers/graphql-go"
+	gqlerrors "github.com/graph-gophers/graphql-go/errors"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// The bounds of one operation. The usual introspection query is 15 deep.
+const (
+	maxDepth      = 20
+	maxQuery      = 32 << 10
+	maxSelections = 2000
+	maxCalls      = 10 // of history or publish, under aliases
+)
+
+//go:embed schema.graphql
+var schemaText string
+
+// A Schema runs operations.
+type Schema struct {
+	schema *graphql.Schema
+	depth  int // of JSON
+}
+
+// New returns the schema over a gate.
+func New(g *service.Gate) (*Schema, error) {
+	schema, err := graphql.ParseSchema(schemaText, &resolver{g},
+		graphql.UseStringDescriptions(), graphql.UseFieldResolvers(), graphql.Logger(silent{}),
+		graphql.MaxDepth(maxDepth), graphql.MaxQueryLength(maxQuery), graphql.MaxSelections(maxSelections),
+		graphql.OverlapValidationLimit(100_000), graphql.MaxParallelism(1),
+		// The library drops an event that takes longer, which must never happen.
+		graphql.SubscribeResolverTimeout(time.Duration(math.MaxInt64)))
+	return &Schema{schema, g.Limits.JSONDepth}, err
+}
+
+// silent keeps a stranger's query that makes the library panic, which it recovers from, out of the log.
+type silent struct{}
+
+func (silent) LogPanic(context.Context, any) {}
+
+// A Request is one operation.
+type Request struct {
+	Query         string
+	OperationName string
+	Variables     map[string]any
+}
+
+// ParseRequest reads valid JSON. Numbers in variables keep their digits.
+func ParseRequest(data []byte) (Request, error) {
+	var r Request
+	dec := json.NewDecoder(bytes.NewReader(data))
+	dec.UseNumber()
+	if err := dec.Decode(&r); err != nil || r.Query == "" {
+		return r, pubsub.Errorf(pubsub.BadRequest, `a GraphQL request is {"query":"...","variables":{...}}`)
+	}
+	for name, value := range r.Variables {
+		if number, ok := value.(json.Number); ok {
+			if n, err := strconv.ParseInt(string(number), 10, 32); err == nil { // It may be meant for an Int.
+				r.Variables[name] = int32(n)
+			}
+		}
+	}
+	return r, nil
+}
+
+// An operation is what resolvers know of the request that they serve.
+type operation struct {
+	caller *auth.Caller
+	calls  atomic.Int32
+	feed   *Feed // set by a subscription's resolver
+}
+
+type operationKey struct{}
+
+func operationOf(ctx context.Context) *operation { return ctx.Value(operationKey{}).(*operation) }
+
+// A Result is the outcome of a query or a mutation, or the errors that refuse a subscription.
+type Result = graphql.Response
+
+// Execute runs a query or a mutation.
+func (s *Schema) Execute(ctx context.Context, caller *auth.Caller, r Request) *Result {
+	if refusal := s.checkNesting(r.Query); refusal != nil {
+		return refusal
+	}
+	return s.schema.Exec(context.WithValue(ctx, operationKey{}, &operation{caller: caller}), r.Query, r.OperationName, r.Variables)
+}
+
+// checkNesting bounds the literals in a query, which the depth limit does not reach.
+func (s *Schema) checkNesting(query string) *Result {
+	if most := maxDepth + s.depth; len(query) <= maxQuery && jsonx.Depth([]byte(query)) > most {
+		return Refusal(pubsub.Errorf(pubsub.TooLarge, "a query may be nested %d deep, its values included", most))
+	}
+	return nil
+}
+
+// Refusal returns an error as GraphQL reports it.
+func Refusal(err error) *Result {
+	return &Result{Errors: []*gqlerrors.QueryError{{Message: err.Error(), Extensions: coded{err}.Extensions()}}}
+}
+
+// coded shows an error's code to GraphQL clients.
+type coded struct{ error }
+
+func (c coded) Extensions() map[string]any { return map[string]any{"code": pubsub.CodeOf(c.error)} }
+
+// Start runs any operation. For a subscription it returns a feed, which the
+// caller subscribes for and must stop; for all else, the result.
+func (s *Schema) Start(ctx context.Context, caller *auth.Caller, r Request) (*Feed, *Result) {
+	if refusal := s.checkNesting(r.Query); refusal != nil {
+		return nil, refusal
+	}
+	op := &operation{caller: caller}
+	ctx = context.WithValue(ctx, operationKey{}, op)
+	// Only Exec does introspection. It refuses a subscription before it runs anything.
+	if result := s.schema.Exec(ctx, r.Query, r.OperationName, r.Variables); result.Data != nil || op.calls.Load() > 0 {
+		return nil, result
+	}
+	ctx, stop := context.WithCancel(ctx)
+	results, err := s.schema.Subscribe(ctx, r.Query, r.OperationName, r.Variables)
+	if op.feed != nil {
+		op.feed.Stop, op.feed.done, op.feed.results = stop, ctx.Done(), results
+		return op.feed, nil
+	}
+	defer stop()
+	if err != nil {
+		return nil, Refusal(err)
+	}
+	return nil, (<-results).(*Result)
+}
+
+// A Feed shapes a subscription's frames as its query asks.
+type Feed struct {
+	Options frame.Options
+	Stop    func()
+
+	done    <-chan struct{}
+	frames  chan *Frame
+	results <-chan any
+}
+
+// Render returns the result for a frame, or nil once the feed is stopped. It is called for one frame at a time.
+func (f *Feed) Render(frame *Frame) *Result {
+	select {
+	case f.frames <- frame:
+		result, _ := (<-f.results).(*Result)
+		return result
+	case <-f.done:
+		return nil
+	}
+}

@@ -1,0 +1,146 @@
+package graphql
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// JSON is the scalar of that name.
+type JSON struct{ json.RawMessage }
+
+// ImplementsGraphQLType ties the type to the schema.
+func (JSON) ImplementsGraphQLType(name string) bool { return name == "JSON" }
+
+// UnmarshalGraphQL takes a literal or a variable.
+func (j *JSON) UnmarshalGraphQL(input any) (err error) {
+	j.RawMessage, err = jsonx.Marshal(input)
+	return err
+}
+
+// A Frame is the type of that name. It is read from the frame that /v1/ws would send.
+type Frame struct {
+	Type, Channel                   string
+	Topic, Cursor, Encoding, Reason *string
+	Data, Meta                      *JSON
+
+	// A Y_ERROR has these.
+	Code    pubsub.Code
+	Message string
+}
+
+type resolver struct{ gate *service.Gate }
+
+// callerOf counts a call of the gate against its operation.
+func callerOf(ctx context.Context) (*auth.Caller, error) {
+	op := operationOf(ctx)
+	if op.calls.Add(1) > maxCalls {
+		return nil, pubsub.Errorf(pubsub.TooLarge, "an operation may call history or publish %d times", maxCalls)
+	}
+	return op.caller, nil
+}
+
+func value[T any](p *T) (v T) {
+	if p != nil {
+		v = *p
+	}
+	return v
+}
+
+// ReadArgs are the arguments that history and events share.
+type ReadArgs struct {
+	Channel            string
+	Since, Transformer *string
+	Limit              *int32
+	Filter             *JSON
+}
+
+func (a ReadArgs) options() frame.Options {
+	o := frame.Options{
+		Channel: frame.Channel{Text: a.Channel}, Since: value(a.Since), Transformer: value(a.Transformer),
+		Limit: int(value(a.Limit)), Filter: value(a.Filter).RawMessage,
+	}
+	if text, ok := jsonx.String(string(o.Filter)); ok { // A literal cannot have $gte as a name.
+		o.Filter = []byte(text)
+	}
+	return o
+}
+
+type history struct {
+	Messages []*Frame
+	Cursor   string
+	Gap      bool
+}
+
+func (r *resolver) History(ctx context.Context, args ReadArgs) (*history, error) {
+	caller, err := callerOf(ctx)
+	if err != nil {
+		return nil, coded{err}
+	}
+	page, err := r.gate.History(ctx, caller, new(args.options()))
+	if err != nil {
+		return nil, coded{err}
+	}
+	h := &history{Messages: make([]*Frame, len(page.Messages)), Cursor: page.Cursor, Gap: page.Gap}
+	for i, message := range page.Messages {
+		if err := json.Unmarshal(message, &h.Messages[i]); err != nil {
+			return nil, err
+		}
+	}
+	return h, nil
+}
+
+type published struct {
+	Channel string
+	Cursor  *string
+}
+
+func (r *resolver) Publish(ctx context.Context, args struct {
+	Channel          string
+	Data             *JSON
+	Key, Transformer *string
+},
+) (*published, error) {
+	caller, err := callerOf(ctx)
+	if err != nil {
+		return nil, coded{err}
+	}
+	data := []byte("null")
+	if args.Data != nil {
+		if data, err = jsonx.Clean(args.Data.RawMessage, r.gate.Limits.JSONDepth); err != nil {
+			return nil, coded{err}
+		}
+	}
+	receipt, err := r.gate.Publish(ctx, caller, service.Message{
+		Channel: frame.Channel{Text: args.Channel}, Data: data, Format: pubsub.JSON, Key: value(args.Key), Transformer: value(args.Transformer),
+	})
+	if err != nil {
+		return nil, coded{err}
+	}
+	p := &published{Channel: receipt.Channel}
+	if cursor, err := receipt.Wait(ctx); err != nil {
+		return nil, coded{err}
+	} else if cursor != "" {
+		p.Cursor = &cursor
+	}
+	return p, nil
+}
+
+// Events only notes what is asked for. The socket subscribes, and renders each frame through the feed.
+func (*resolver) Events(ctx context.Context, args struct {
+	ReadArgs
+	Snapshot             *bool
+	Ops, Columns, Ignore *[]string
+},
+) <-chan *Frame {
+	feed := &Feed{Options: args.options(), frames: make(chan *Frame)}
+	o := &feed.Options
+	o.Snapshot, o.Ops, o.Columns, o.Ignore = value(args.Snapshot), value(args.Ops), value(args.Columns), value(args.Ignore)
+	operationOf(ctx).feed = feed
+	return feed.frames
+}

@@ -1,0 +1,85 @@
+// Package httpserver opens the gateway's port, and sets the bounds of its HTTP server.
+package httpserver
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/request"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/limits"
+)
+
+// TCP listens on an address, with TLS if a certificate is given.
+func TCP(ctx context.Context, address, certFile, keyFile string, log *slog.Logger) (net.Listener, error) {
+	cert := &certificate{certFile: certFile, keyFile: keyFile, log: log}
+	if certFile != "" {
+		if err := cert.load(); err != nil {
+			return nil, fmt.Errorf("tls: %w", err)
+		}
+	}
+	config := net.ListenConfig{Control: limitUnsent}
+	config.SetMultipathTCP(false) // A multipath listener does not pass socket options on to plain connections.
+	l, err := config.Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("%w; choose another address with --listen", err)
+	}
+	if certFile == "" {
+		return l, nil
+	}
+	// With HTTP/2, a browser's Server-Sent Events do not use up its six connections.
+	return tls.NewListener(l, &tls.Config{GetCertificate: cert.get, NextProtos: []string{"h2", "http/1.1"}}), nil
+}
+
+// A certificate is read again when its file changes, so that a renewal needs no restart.
+type certificate struct {
+	certFile, keyFile string
+	log               *slog.Logger
+
+	mu                sync.Mutex
+	current           *tls.Certificate
+	modified, checked time.Time
+}
+
+func (c *certificate) load() error {
+	info, err := os.Stat(c.certFile)
+	if err != nil || info.ModTime().Equal(c.modified) {
+		return err
+	}
+	cert, err := tls.LoadX509KeyPair(c.certFile, c.keyFile)
+	if err == nil {
+		c.current, c.modified = &cert, info.ModTime()
+	}
+	return err
+}
+
+func (c *certificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if time.Since(c.checked) > 10*time.Second {
+		c.checked = time.Now()
+		if err := c.load(); err != nil {
+			c.log.Warn("cannot read the TLS certificate again; the old one stays in use", "error", err)
+		}
+	}
+	return c.current, nil
+}
+
+// Server returns an HTTP server that no slow client can hold for long.
+func Server(handler http.Handler, l limits.Limits, log *slog.Logger) *http.Server {
+	return &http.Server{
+		Handler:           handler,
+		ReadHeaderTimeout: l.HeaderTimeout,
+		ReadTimeout:       l.BodyTimeout,
+		WriteTimeout:      l.BodyTimeout + request.MaxTimeout + time.Minute, // Streams lift it.
+		IdleTimeout:       2 * time.Minute,
+		MaxHeaderBytes:    128 << 10,
+		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	}
+}

@@ -1,0 +1,96 @@
+// Package metrics shows one node's counts to Prometheus. They are read from the
+// parts at each scrape, so the fast path knows nothing of them.
+package metrics
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/source"
+)
+
+const scrapeTimeout = 5 * time.Second
+
+// Handler serves /metrics.
+func Handler(g *service.Gate, parts service.Parts) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector{g, parts})
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
+}
+
+type collector struct {
+	gate  *service.Gate
+	parts service.Parts
+}
+
+// Describe describes nothing: which series there are depends on the sources and groups of the moment.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(context.Background(), scrapeTimeout)
+	defer cancel()
+	s := series{out: out}
+
+	subscriptions := 0
+	for _, n := range c.parts.Hub.Subscribers() {
+		subscriptions += n
+	}
+	stats := c.parts.Hub.Stats()
+	s.gauge("connections", "Clients that are connected.", float64(c.gate.ConnectionCount()))
+	s.gauge("subscriptions", "Subscriptions that are open.", float64(subscriptions))
+	s.counter("events_stored_total", "Events that this node wrote to the log.", float64(c.parts.Log.Committed()))
+	s.counter("frames_sent_total", "Frames that were sent to clients.", float64(stats.Frames))
+	s.counter("gaps_total", "Y_GAP frames that were sent to subscribers.", float64(stats.Gaps))
+	s.counter("fell_behind_total", "Times that a slow client began to be fed from the log.", float64(stats.FellBehind))
+	s.gauge("log_reachable", "1 if this node can reach the log.", one(c.parts.Log.Reachable() == nil))
+	if bytes, err := c.parts.Log.Bytes(ctx); err == nil {
+		s.gauge("log_bytes", "The size of the log.", float64(bytes))
+	}
+
+	for _, status := range c.parts.Sources.Statuses(ctx, false) {
+		s.labels = prometheus.Labels{"adapter": status.Adapter, "namespace": status.Namespace}
+		s.gauge("source_up", "1 if the source is being read, by this node or another.", one(status.State != source.Connecting && status.Error == ""))
+		if status.Adapter == "cdc" {
+			s.gauge("source_lag_bytes", "WAL that is not yet in the log.", float64(status.LagBytes))
+		}
+	}
+	for _, g := range c.parts.Groups.RunningHere(ctx) {
+		s.labels = prometheus.Labels{"channel": g.Channel, "group": g.Name}
+		s.gauge("group_members", "Members of a group that this node runs.", float64(g.Members))
+		s.gauge("group_backlog", "Events of the group that are not yet settled.", float64(g.Backlog))
+		s.gauge("group_pending", "Events that its members hold.", float64(g.Pending))
+		s.gauge("group_dead_letters", "Its dead letters since the last redrive.", float64(g.DeadLetters))
+		s.counter("group_acknowledged_total", "Events that its members acknowledged.", float64(g.Acknowledged))
+		s.counter("group_gaps_total", "Times that it may have missed events.", float64(g.Gaps))
+	}
+}
+
+type series struct {
+	out    chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (s series) gauge(name, help string, value float64) {
+	s.emit(prometheus.GaugeValue, name, help, value)
+}
+
+func (s series) counter(name, help string, value float64) {
+	s.emit(prometheus.CounterValue, name, help, value)
+}
+
+func (s series) emit(kind prometheus.ValueType, name, help string, value float64) {
+	s.out <- prometheus.MustNewConstMetric(prometheus.NewDesc("ratatosk_"+name, help, nil, s.labels), kind, value)
+}
+
+func one(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}
