@@ -129,7 +129,7 @@ paths:
               example:
                 results:
                   - { channel: "room:1", cursor: k3v7qa2m-000000000008ffff }
-                  - { channel: "cdc:public.todos", error: { code: read_only, message: "cdc:public.todos carries a table's changes; write to the table" } }
+                  - { channel: "cdc:public.todos", error: { code: read_only, message: "cdc:public.todos cannot be published to: it carries a table's changes; write to the table" } }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }

@@ -28,7 +28,8 @@ type configured struct {
 func (s configured) name() string { return s.adapter + "." + s.namespace }
 
 func (s configured) retry() backoff.Policy {
-	p := backoff.Policy{Doublings: backoff.Default.Doublings, Slots: cmp.Or(s.SlotSize, backoff.Default.Slots)}
+	p := backoff.Default
+	p.Slots = cmp.Or(s.SlotSize, p.Slots)
 	if s.MaxRetries != nil {
 		p.Doublings = *s.MaxRetries
 	}

@@ -86,7 +86,7 @@ func (g *Gateway) wire(ctx context.Context) error {
 
 	g.store.start(s.log.Run, s.state.Run, s.live.Run)
 	for _, mirror := range []*natsstore.Mirror{s.state, s.live} { // No token is judged before the revocations are known.
-		if err := backoff.Until(ctx, func() error { return mirror.Sync(ctx) }); err != nil {
+		if err := backoff.Brief.Until(ctx, func() error { return mirror.Sync(ctx) }); err != nil {
 			return fmt.Errorf("load the gateway's state: %w", err)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
@@ -28,9 +29,6 @@ type template struct {
 }
 
 var placeholder = regexp.MustCompile(`\{[^{}"]+\}`)
-
-// special lists, by adapter, the characters that would make a claim more than a value in a channel.
-var special = map[string]string{"redis": `?[\`, "rabbitmq": "#/", "cdc": `."`, "icon": "&=?%"}
 
 func (a *Authority) addRules(rules []Rule) error {
 	for i, rule := range rules {
@@ -74,7 +72,7 @@ func (r template) apply(claims *filter.Doc, adapters []string) (grant, bool) {
 	g.Channel, ok = expand(r.Channel, func(name string) (string, bool) {
 		value := claims.Text(name)
 		text, _ := scalarText(value)
-		return value, text != "" && !strings.ContainsAny(text, "*"+special[r.adapter])
+		return value, text != "" && !strings.ContainsAny(text, "*"+channelname.Of(r.adapter).Special)
 	})
 	if ok && jsonx.Given(r.Filter) {
 		var text string

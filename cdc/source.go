@@ -23,6 +23,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
@@ -98,7 +99,7 @@ func New(namespace string, cfg Config, maxEvent int, log *slog.Logger) (*Source,
 	case maxEvent <= 0:
 		return nil, errors.New("the message size limit must be positive")
 	}
-	all, err := pubsub.ParseChannel("cdc." + cmp.Or(namespace, "default") + ":*")
+	all, err := pubsub.ParseChannel(channelname.CDC + "." + cmp.Or(namespace, channelname.DefaultNamespace) + ":*")
 	if err != nil {
 		return nil, err
 	}

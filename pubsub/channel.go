@@ -5,21 +5,9 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 )
-
-const (
-	localAdapter     = "local"
-	defaultNamespace = "default"
-)
-
-var builtinAdapters = []string{localAdapter, "cdc", "postgres", "redis", "rabbitmq", "icon", "system"}
-
-// reservedPrefixes maps slips to the adapter that was meant. Those that map to
-// nothing are kept for adapters to come.
-var reservedPrefixes = map[string]string{
-	"pg": "postgres", "postgresql": "postgres", "amqp": "rabbitmq", "rabbit": "rabbitmq", "rediss": "redis",
-	"nats": "", "mqtt": "", "kafka": "", "mysql": "", "bridge": "",
-}
 
 // A Channel is a parsed channel or pattern. Two spellings of one channel are equal.
 type Channel struct {
@@ -41,13 +29,16 @@ func ParseChannel(s string, custom ...string) (Channel, error) {
 	if c.name == "" {
 		return Channel{}, Errorf(InvalidChannel, "channel %.80q has no name; write [adapter[.namespace]:]name, such as news or redis:orders", s)
 	}
-	if c.name, err = canonicalName(c.adapter, c.name); err != nil {
-		return Channel{}, err
+	if canonical := channelname.Of(c.adapter).Canonical; canonical != nil {
+		c.name, err = canonical(c.name)
+		if err != nil {
+			return Channel{}, Errorf(InvalidChannel, "%v", err)
+		}
 	}
 	switch {
-	case c.namespace != defaultNamespace:
+	case c.namespace != channelname.DefaultNamespace:
 		c.canonical = c.adapter + "." + c.namespace + ":" + c.name
-	case c.adapter == localAdapter && !hasAdapterPrefix(c.name, custom):
+	case c.adapter == channelname.Local && !hasAdapterPrefix(c.name, custom):
 		c.canonical = c.name
 	default:
 		c.canonical = c.adapter + ":" + c.name
@@ -57,7 +48,7 @@ func ParseChannel(s string, custom ...string) (Channel, error) {
 
 func splitChannel(s string, custom []string) (Channel, error) {
 	if !hasAdapterPrefix(s, custom) {
-		return Channel{adapter: localAdapter, namespace: defaultNamespace, name: s}, nil
+		return Channel{adapter: channelname.Local, namespace: channelname.DefaultNamespace, name: s}, nil
 	}
 	prefix, name, _ := strings.Cut(s, ":")
 	adapter, namespace, dotted := strings.Cut(prefix, ".")
@@ -65,12 +56,12 @@ func splitChannel(s string, custom []string) (Channel, error) {
 		return Channel{}, unknownAdapter(adapter, s)
 	}
 	if !dotted {
-		namespace = defaultNamespace
+		namespace = channelname.DefaultNamespace
 	}
 	if namespace == "" || strings.ContainsFunc(namespace, notInNamespace) {
 		return Channel{}, Errorf(InvalidChannel, "namespace %.80q must be ASCII letters, digits, _ or -", namespace)
 	}
-	if namespace != defaultNamespace && (adapter == localAdapter || adapter == "system") {
+	if namespace != channelname.DefaultNamespace && !channelname.Of(adapter).HasSource() {
 		return Channel{}, Errorf(UnknownNamespace, "%s channels have no namespaces; write %s:%.80s", adapter, adapter, name)
 	}
 	return Channel{adapter: adapter, namespace: namespace, name: name}, nil
@@ -81,7 +72,7 @@ func notInNamespace(r rune) bool {
 }
 
 func isAdapter(word string, custom []string) bool {
-	return slices.Contains(builtinAdapters, word) || slices.Contains(custom, word)
+	return channelname.IsBuiltIn(word) || slices.Contains(custom, word)
 }
 
 // hasAdapterPrefix reports whether s starts with an adapter, or with a word that could be taken for one.
@@ -92,12 +83,12 @@ func hasAdapterPrefix(s string, custom []string) bool {
 	}
 	word, _, _ := strings.Cut(prefix, ".")
 	word = strings.ToLower(word)
-	_, reserved := reservedPrefixes[word]
+	_, reserved := channelname.Reserved(word)
 	return reserved || isAdapter(word, custom)
 }
 
 func unknownAdapter(word, s string) error {
-	meant, reserved := reservedPrefixes[strings.ToLower(word)]
+	meant, reserved := channelname.Reserved(strings.ToLower(word))
 	if !reserved {
 		meant = strings.ToLower(word)
 	}
@@ -129,30 +120,8 @@ func (c Channel) IsPattern() bool {
 // Prefix returns the text with which the name of every channel that c matches
 // begins, and whether c is a pattern. If it is none, the prefix is its name.
 func (c Channel) Prefix() (prefix string, pattern bool) {
-	switch c.adapter {
-	case localAdapter, "cdc", "system":
-		return strings.CutSuffix(c.name, "*")
-	case "redis":
-		if strings.ContainsAny(c.name, "*?[") {
-			return c.name[:strings.IndexAny(c.name, `*?[\`)], true
-		}
-	case "rabbitmq":
-		return routingPrefix(c.name)
+	if prefixOf := channelname.Of(c.adapter).Prefix; prefixOf != nil {
+		return prefixOf(c.name)
 	}
 	return c.name, false
-}
-
-func routingPrefix(name string) (string, bool) {
-	exchange, key, _ := strings.Cut(name, "/")
-	end := len(exchange) + 1
-	for word := range strings.SplitSeq(key, ".") {
-		switch word {
-		case "*":
-			return name[:end], true
-		case "#": // It matches no word too, and the dot before it then goes.
-			return name[:max(end-1, len(exchange)+1)], true
-		}
-		end += len(word) + 1
-	}
-	return name, false
 }

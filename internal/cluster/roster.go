@@ -139,7 +139,7 @@ func (r *Roster[T]) run(ctx context.Context) {
 		select {
 		case <-r.kick:
 			if r.settle(ctx) != nil {
-				backoff.Brief(ctx)
+				backoff.Sleep(ctx, backoff.Brief.Delay(0))
 			}
 		case <-ctx.Done():
 			last, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)

@@ -34,7 +34,7 @@ func dial(ctx context.Context, opts Options) (*nats.Conn, error) {
 		if failures%20 == 0 {
 			opts.Log.Warn("waiting for NATS", "error", err)
 		}
-		if !backoff.Brief(ctx) {
+		if !backoff.Sleep(ctx, backoff.Brief.Delay(0)) {
 			return nil, fmt.Errorf("connect to NATS: %w; check --nats, and that the servers run", err)
 		}
 	}

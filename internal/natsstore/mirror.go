@@ -32,7 +32,7 @@ func NewMirror(b *Bucket) *Mirror {
 func (m *Mirror) Run(ctx context.Context) {
 	for {
 		err := m.follow(ctx)
-		if !backoff.Brief(ctx) {
+		if !backoff.Sleep(ctx, backoff.Brief.Delay(0)) {
 			return
 		}
 		m.conn.opts.Log.Debug("reloading a bucket", "stream", m.Name, "error", err)

@@ -75,7 +75,7 @@ func (c *Conn) Stream(ctx context.Context, name string, cfg jetstream.StreamConf
 		case c.Embedded(), code == codeNotClustered, code == codeInvalidConfig, code == codeSubjectOverlap:
 			return nil, fmt.Errorf("open stream %s: %w", cfg.Name, err)
 		}
-		if !backoff.Brief(ctx) {
+		if !backoff.Sleep(ctx, backoff.Brief.Delay(0)) {
 			return nil, fmt.Errorf("open stream %s: %w; check that the NATS servers run with --jetstream, and that most are up", cfg.Name, err)
 		}
 	}

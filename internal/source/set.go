@@ -118,7 +118,7 @@ func (s *Set) Run(ctx context.Context) {
 }
 
 // Sourced reports whether a channel's events come from outside the gateway.
-func Sourced(c pubsub.Channel) bool { return c.Adapter() == "cdc" || event.IsBroker(c) }
+func Sourced(c pubsub.Channel) bool { return event.IsTable(c) || event.IsBroker(c) }
 
 // Check refuses a channel whose source no node has the settings of.
 func (s *Set) Check(ctx context.Context, c pubsub.Channel) error {
@@ -140,7 +140,7 @@ func (s *Set) Check(ctx context.Context, c pubsub.Channel) error {
 	if section == "cdc" {
 		section = "postgres"
 	}
-	if c.Adapter() == "cdc" && s.runners["postgres."+c.Namespace()] != nil {
+	if event.IsTable(c) && s.runners["postgres."+c.Namespace()] != nil {
 		return pubsub.Errorf(pubsub.NotFound, "no table is published from the Postgres namespace %q; name some with --tables, or under tables: in the configuration", c.Namespace())
 	}
 	if c.Namespace() == "default" {

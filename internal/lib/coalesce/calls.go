@@ -10,16 +10,16 @@ import (
 )
 
 // Calls lets concurrent callers with one key share a call. Unlike in
-// singleflight, a caller never joins a call that has begun: it waits for the
-// next, so its answer reflects all that happened before it asked.
+// singleflight, a caller never joins a call that has begun. It waits for the next
+// call, so its answer reflects everything that happened before it asked.
 type Calls[T any] struct {
 	fn      func(ctx context.Context, key string) (T, error)
 	timeout time.Duration
 	ctx     context.Context
 	cancel  context.CancelFunc
-	wg      sync.WaitGroup
 
 	mu   sync.Mutex
+	wg   sync.WaitGroup      // grows only under mu, and not once ctx has ended
 	next map[string]*call[T] // has a key for as long as its goroutine runs
 }
 

@@ -44,25 +44,27 @@ type Forwarder struct {
 // Run forwards until ctx ends.
 func (f *Forwarder) Run(ctx context.Context) {
 	f.Node.Lead(ctx, "forward", func(ctx context.Context, _ *cluster.Lease) {
-		supervise.Run(ctx, &f.Catalog.Changed, f.jobs, func(ctx context.Context, id string) {
-			_, _ = f.Progress.Delete(ctx, natsstore.Key("forward", id)) // If that fails, a few bytes stay.
-		})
+		supervise.Jobs(ctx, &f.Catalog.Changed, restart, f.jobs)
 	})
 }
+
+// restart is the pause before a route that failed is run again.
+var restart = backoff.Policy{Window: 4 * time.Second, Slots: 10}
 
 func (f *Forwarder) jobs() map[string]supervise.Job {
 	jobs := map[string]supervise.Job{}
 	for _, entry := range f.Catalog.All() {
 		for _, r := range entry.Routes {
-			jobs[r.ID] = func(ctx context.Context) {
-				for {
-					err := (&route{Forwarder: f, Route: r, from: entry.Channel}).run(ctx)
-					if ctx.Err() != nil {
-						return
-					}
+			jobs[r.ID] = supervise.Job{
+				Run: func(ctx context.Context) error {
+					return (&route{Forwarder: f, Route: r, from: entry.Channel}).run(ctx)
+				},
+				Failed: func(err error) {
 					f.Logger.Warn("cannot forward; retrying", "from", entry.Channel.String(), "to", r.Target, "error", err)
-					backoff.Sleep(ctx, backoff.Default.Delay(2))
-				}
+				},
+				Retired: func(ctx context.Context) {
+					_, _ = f.Progress.Delete(ctx, natsstore.Key("forward", r.ID)) // If that fails, a few bytes stay.
+				},
 			}
 		}
 	}

@@ -72,7 +72,7 @@ func byRank(a, b *member) int {
 
 // viewFor adds the group's filter to a member's on a table, where a filter also turns updates into inserts and deletes.
 func (r *runner) viewFor(plan projection.Plan) (*projection.View, error) {
-	if r.channel.Adapter() == "cdc" {
+	if event.IsTable(r.channel) {
 		own, err1 := filter.Parse(plan.Filter, filter.Trusted)
 		shared, err2 := filter.Parse(r.def.Plan.Filter, filter.Trusted)
 		if err := cmp.Or(err1, err2); err != nil {

@@ -2,6 +2,7 @@ package group
 
 import (
 	"context"
+	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
@@ -39,24 +40,24 @@ func (s *Service) Lead(ctx context.Context) {
 				return struct{}{}, r.post(ctx, func() { r.settle(m) })
 			})
 		})()
-		supervise.Run(ctx, &s.changed, s.jobs, func(ctx context.Context, id string) {
-			_, _ = s.Progress.Delete(ctx, progressKey(id)) // If that fails, a few bytes stay.
-		})
+		supervise.Jobs(ctx, &s.changed, restart, s.jobs)
 	})
 }
+
+// restart is the pause before a group that failed is run again. It never grows, because its members are waiting.
+var restart = backoff.Policy{Window: time.Second, Slots: 10}
 
 func (s *Service) jobs() map[string]supervise.Job {
 	jobs := map[string]supervise.Job{}
 	for _, d := range s.table.All() {
-		jobs[d.ID] = func(ctx context.Context) {
-			for {
-				err := s.runGroup(ctx, d)
-				if ctx.Err() != nil {
-					return
-				}
+		jobs[d.ID] = supervise.Job{
+			Run: func(ctx context.Context) error { return s.runGroup(ctx, d) },
+			Failed: func(err error) {
 				s.Logger.Warn("cannot run a group; retrying", "channel", d.Channel, "group", d.Name, "error", err)
-				backoff.Sleep(ctx, backoff.Default.Delay(0))
-			}
+			},
+			Retired: func(ctx context.Context) {
+				_, _ = s.Progress.Delete(ctx, progressKey(d.ID)) // If that fails, a few bytes stay.
+			},
 		}
 	}
 	return jobs

@@ -1,7 +1,6 @@
 package channeldef
 
 import (
-	"path"
 	"slices"
 	"strings"
 
@@ -58,29 +57,6 @@ func hears(subscription, target pubsub.Channel) bool {
 	if !pattern || !strings.HasPrefix(target.Name(), prefix) {
 		return subscription == target
 	}
-	switch subscription.Adapter() {
-	case "redis":
-		unslash := strings.NewReplacer("/", "\x00") // To Redis a slash is like any other byte.
-		matched, err := path.Match(unslash.Replace(subscription.Name()), unslash.Replace(target.Name()))
-		return matched || err != nil
-	case "rabbitmq":
-		_, binding, _ := strings.Cut(subscription.Name(), "/")
-		_, key, _ := strings.Cut(target.Name(), "/")
-		return routes(strings.Split(binding, "."), strings.Split(key, "."))
-	}
-	return true
-}
-
-// routes matches a routing key as a topic exchange does. Past a # it looks at the last word alone, and so errs towards yes.
-func routes(binding, key []string) bool {
-	for i, word := range binding {
-		if word == "#" {
-			last := binding[len(binding)-1]
-			return last == "#" || last == "*" || last == key[len(key)-1]
-		}
-		if i == len(key) || word != "*" && word != key[i] {
-			return false
-		}
-	}
-	return len(binding) == len(key)
+	mayMatch := event.TraitsOf(subscription).MayMatch
+	return mayMatch == nil || mayMatch(subscription.Name(), target.Name())
 }

@@ -64,29 +64,3 @@ func (e *Event) name() string {
 	}
 	return e.Channel[strings.IndexByte(e.Channel, ':')+1:]
 }
-
-// Local is the origin of channels that are published to the gateway itself.
-const Local = "local.default"
-
-// OriginOf returns a channel's adapter and namespace, joined by a dot.
-func OriginOf(c pubsub.Channel) string {
-	if c.Adapter() == "local" {
-		return Local
-	}
-	return c.Adapter() + "." + c.Namespace()
-}
-
-// Prefix returns the prefix of a pattern that the gateway matches itself. A broker's
-// pattern is none: the broker does the matching, and the log sees one channel.
-func Prefix(c pubsub.Channel) (string, bool) {
-	if IsBroker(c) {
-		return "", false
-	}
-	return c.Prefix()
-}
-
-// IsBroker reports whether a channel's messages come through a [pubsub.Adapter].
-func IsBroker(c pubsub.Channel) bool {
-	adapter := c.Adapter()
-	return adapter != "local" && adapter != "cdc" && adapter != "system"
-}

@@ -22,7 +22,7 @@ func (l *Log) follow(ctx context.Context) {
 		lanes := l.interest.settle(l.window.end(), casts.set)
 		if err := l.followLanes(ctx, lanes); err != nil {
 			l.log.Debug("following the log again", "error", err)
-			backoff.Brief(ctx)
+			backoff.Sleep(ctx, backoff.Brief.Delay(0))
 		}
 	}
 }

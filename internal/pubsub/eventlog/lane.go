@@ -53,7 +53,7 @@ func Replays(c pubsub.Channel) bool { return ownLanes(event.OriginOf(c)) }
 
 // laneFor returns the lane, or the wildcard, that holds a channel's unmixed entries.
 func laneFor(c pubsub.Channel) lane {
-	if _, prefix := event.Prefix(c); prefix && c.Adapter() != "cdc" {
+	if _, prefix := event.Prefix(c); prefix && !event.IsTable(c) {
 		return everyLane(event.OriginOf(c))
 	}
 	return laneOf(event.OriginOf(c), c.String())

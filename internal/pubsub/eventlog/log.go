@@ -73,7 +73,7 @@ func Open(ctx context.Context, conn *natsstore.Conn, progress *natsstore.Bucket,
 		return nil, err
 	}
 	var bounds natsstore.Bounds
-	if err := backoff.Until(ctx, func() (err error) { bounds, err = stream.Bounds(ctx); return err }); err != nil {
+	if err := backoff.Brief.Until(ctx, func() (err error) { bounds, err = stream.Bounds(ctx); return err }); err != nil {
 		return nil, fmt.Errorf("open the log: %w", err)
 	}
 	l := &Log{

@@ -60,7 +60,7 @@ func (s *Session) feed() {
 		page, err := h.log.Read(h.ctx, b.selection, after, until)
 		if err == nil {
 			s.feedPage(b, page)
-		} else if !backoff.Brief(h.ctx) {
+		} else if !backoff.Sleep(h.ctx, backoff.Brief.Delay(0)) {
 			return
 		}
 	}

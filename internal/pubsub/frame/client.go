@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"strings"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/channelname/iconname"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
@@ -109,9 +109,9 @@ func (c *Channel) UnmarshalJSON(data []byte) error {
 	if strings.Contains(object.Adapter+object.Namespace, ":") || strings.Contains(object.Adapter, ".") {
 		return pubsub.Errorf(pubsub.InvalidChannel, "a channel's adapter and namespace are single words")
 	}
-	c.Adapter, c.Transformer = cmp.Or(object.Adapter, "local"), object.Transformer
+	c.Adapter, c.Transformer = cmp.Or(object.Adapter, channelname.Local), object.Transformer
 	name, err := nameOf(c.Adapter, object.Name)
-	c.Text = c.Adapter + "." + cmp.Or(object.Namespace, "default") + ":" + name
+	c.Text = c.Adapter + "." + cmp.Or(object.Namespace, channelname.DefaultNamespace) + ":" + name
 	return err
 }
 
@@ -119,18 +119,15 @@ func nameOf(adapter string, raw json.RawMessage) (string, error) {
 	if name, ok := jsonx.String(string(raw)); ok {
 		return name, nil
 	}
-	var pair []string
-	switch {
-	case adapter == "icon":
-		name, err := iconname.FromObject(raw)
-		if err != nil {
-			return "", pubsub.Errorf(pubsub.InvalidChannel, "%v", err)
-		}
-		return name, nil
-	case adapter == "rabbitmq" && json.Unmarshal(raw, &pair) == nil && len(pair) == 2 && !strings.Contains(pair[0], "/"):
-		return pair[0] + "/" + pair[1], nil
+	fromJSON := channelname.Of(adapter).FromJSON
+	if fromJSON == nil {
+		return "", pubsub.Errorf(pubsub.InvalidChannel, `the "name" of a %.40s channel is a string`, adapter)
 	}
-	return "", pubsub.Errorf(pubsub.InvalidChannel, `a channel's "name" is a string, or for RabbitMQ ["exchange","routing key"]`)
+	name, err := fromJSON(raw)
+	if err != nil {
+		return "", pubsub.Errorf(pubsub.InvalidChannel, "%v", err)
+	}
+	return name, nil
 }
 
 // Payload returns what a publish or a request carries: its JSON, or with encoding "base64" the bytes that it stands for.

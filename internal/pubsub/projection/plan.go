@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -52,7 +53,7 @@ func (m *Maker) Plan(ctx context.Context, c pubsub.Channel, r Request) (Plan, er
 	p.Ops = r.Ops
 	both := filter.And(granted, own)
 	switch {
-	case c.Adapter() != "cdc":
+	case !event.IsTable(c):
 		err = checkSight(r.GrantColumns, own, nil)
 	case !c.IsPattern():
 		err = m.planTable(ctx, c, r, own, both, &p)
@@ -64,7 +65,7 @@ func (m *Maker) Plan(ctx context.Context, c pubsub.Channel, r Request) (Plan, er
 }
 
 func checkOps(c pubsub.Channel, r Request) error {
-	if c.Adapter() != "cdc" && (r.Ops != nil || r.Columns != nil || r.Ignore != nil) {
+	if !event.IsTable(c) && (r.Ops != nil || r.Columns != nil || r.Ignore != nil) {
 		return pubsub.Errorf(pubsub.BadRequest, "ops, columns and ignore are for cdc channels, and %s is none", c)
 	}
 	if r.Ops != nil && len(r.Ops) == 0 {

@@ -77,7 +77,7 @@ func (m *Maker) New(c pubsub.Channel, plan Plan) (*View, error) {
 	}
 	f, err := filter.Parse(plan.Filter, filter.Trusted)
 	plan.Filter = nil
-	v.rules = &rules{Plan: plan, filter: f, table: c.Adapter() == "cdc", shape: plan.Transformer}
+	v.rules = &rules{Plan: plan, filter: f, table: event.IsTable(c), shape: plan.Transformer}
 	if plan.Columns != nil {
 		v.shape += "\x00" + strings.Join(plan.Columns, "\x00")
 	}

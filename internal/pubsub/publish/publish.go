@@ -73,11 +73,8 @@ func (r Receipt) Wait(ctx context.Context) (string, error) {
 
 // CheckTarget refuses a channel that nobody publishes to.
 func CheckTarget(c pubsub.Channel) error {
-	switch c.Adapter() {
-	case "cdc":
-		return pubsub.Errorf(pubsub.ReadOnly, "%s carries a table's changes; write to the table", c)
-	case "icon", "system":
-		return pubsub.Errorf(pubsub.ReadOnly, "%s channels cannot be published to", c.Adapter())
+	if why := event.TraitsOf(c).ReadOnly; why != "" {
+		return pubsub.Errorf(pubsub.ReadOnly, "%s cannot be published to: %s", c, why)
 	}
 	if c.IsPattern() {
 		return pubsub.Errorf(pubsub.InvalidChannel, "%s is a pattern; publish to one channel", c)

@@ -39,7 +39,7 @@ func (c *Conn) park(s *subscription, since fanout.Since, ref json.RawMessage) {
 		for ctx.Err() == nil {
 			// All that wait on one channel share one question.
 			probe := g.probes.DoChan(s.channel.String(), func() (any, error) {
-				backoff.Brief(g.ctx)
+				backoff.Sleep(g.ctx, backoff.Brief.Delay(0))
 				return g.parts.Sources.Listen(g.ctx, s.channel)
 			})
 			select {

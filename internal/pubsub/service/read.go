@@ -32,7 +32,7 @@ func (g *Gate) request(c pubsub.Channel, grant auth.Grant, o *frame.Options) (pr
 	}
 	// A message's grant judges what the transformer gives, so the client cannot be the one to choose that.
 	restricted := grant.Filter != nil || grant.Columns != nil
-	if restricted && c.Adapter() != "cdc" && transformer != own && (own != "" || transformer != transform.JSON) {
+	if restricted && !event.IsTable(c) && transformer != own && (own != "" || transformer != transform.JSON) {
 		return projection.Request{}, pubsub.Errorf(pubsub.Forbidden, "the token's grant on %s has a filter or columns, so it cannot choose the transformer %q", c, o.Transformer)
 	}
 	return projection.Request{

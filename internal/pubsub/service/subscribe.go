@@ -9,6 +9,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
 	"github.com/ratatosk-gateway/ratatosk/internal/messaging/request"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -142,7 +143,7 @@ func checkOptions(c pubsub.Channel, o *frame.Options) error {
 	switch {
 	case o.Limit < 0:
 		problem = "limit must be 1 or more"
-	case o.Snapshot && (c.Adapter() != "cdc" || c.IsPattern()):
+	case o.Snapshot && (!event.IsTable(c) || c.IsPattern()):
 		problem = "a snapshot is of one table, such as cdc:public.todos"
 	case o.Snapshot && o.Since == "oldest":
 		problem = `a snapshot starts from the table's present rows, so since cannot be "oldest"; leave one of them out`

@@ -56,6 +56,7 @@ var build = sync.OnceValues(func() (string, error) {
 // Binary builds the gateway, with the race detector if the test has it.
 func Binary(t testing.TB) string {
 	t.Helper()
+	testserver.Needed(t)
 	path, err := build()
 	if err != nil {
 		t.Fatal(err)

@@ -24,6 +24,7 @@ type NATS struct {
 // StartNATS starts a cluster of servers, or one alone. Config is added to each one's configuration.
 func StartNATS(t testing.TB, count int, config string) []*NATS {
 	t.Helper()
+	Needed(t)
 	binary := filepath.Join(checkout(t), ".tools", "nats-server")
 	if out, err := exec.Command("go", "build", "-o", binary, "github.com/nats-io/nats-server/v2").CombinedOutput(); err != nil {
 		t.Fatalf("build nats-server: %v\n%s", err, out)

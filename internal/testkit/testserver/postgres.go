@@ -59,6 +59,7 @@ func PostgresFrom(dataDir fs.FS) PostgresOption {
 // connections, on a loopback port and a Unix socket. It ends with the test.
 func StartPostgres(t testing.TB, options ...PostgresOption) *Postgres {
 	t.Helper()
+	Needed(t)
 	p := &Postgres{owner: t, version: 15, port: FreePort(t), account: postgresAccount(t)}
 	// Not t.TempDir: another account cannot enter it, and its path is too long for a socket.
 	dir, err := os.MkdirTemp("", "pg")

@@ -17,6 +17,15 @@ import (
 // patience bounds every wait. It is generous because a passing test never uses it up.
 const patience = 90 * time.Second
 
+// Needed skips a test that needs a server or the built binary if `go test -short`
+// is running, as it is under `make check`. Every function that starts one calls it.
+func Needed(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("this needs a server or the built binary; `make test` runs it")
+	}
+}
+
 // Eventually polls until check returns nil, and fails the test with its last error if it never does.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()

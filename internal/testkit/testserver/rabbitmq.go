@@ -24,6 +24,7 @@ type RabbitMQ struct {
 // StartRabbitMQ starts a node with further lines of rabbitmq.conf.
 func StartRabbitMQ(t testing.TB, config ...string) *RabbitMQ {
 	t.Helper()
+	Needed(t)
 	r := &RabbitMQ{t: t, port: FreePort(t), dir: t.TempDir()}
 	write := func(name, text string) string {
 		path := filepath.Join(r.dir, name)

@@ -34,6 +34,7 @@ func StartSentinel(t testing.TB, name string, master *Redis, config ...string) *
 
 func startRedis(t testing.TB, ready string, config []string, flags ...string) *Redis {
 	t.Helper()
+	Needed(t)
 	dir := t.TempDir()
 	file := filepath.Join(dir, "redis.conf")
 	r := &Redis{t: t, port: FreePort(t), args: append([]string{file}, flags...), ready: ready}
