@@ -58,7 +58,7 @@ type TLS struct {
 	Key  string `yaml:"key"`
 }
 
-// Cluster holds what matters with [Config.NATS].
+// Cluster holds the settings that apply when [Config.NATS] is set.
 type Cluster struct {
 	// Prefix starts the name of every stream and subject, "ratatosk" by default.
 	Prefix string `yaml:"prefix"`
@@ -118,7 +118,7 @@ type JQ struct {
 // A word is fit to be part of a NATS subject, a stream's name or a channel's prefix.
 var word = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 
-// complete fills in defaults, and checks what no part checks for itself.
+// complete fills in defaults, and checks the settings that no part checks for itself.
 func (c *Config) complete() error {
 	c.Listen = cmp.Or(c.Listen, "127.0.0.1:8080")
 	c.Data = cmp.Or(c.Data, "./data")

@@ -15,7 +15,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/core"
 	"github.com/ratatosk-gateway/ratatosk/internal/transport/inprocess"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/ws"
@@ -30,18 +30,13 @@ type Gateway struct {
 	listener net.Listener
 	server   *http.Server
 	sockets  *ws.Server
-	gate     *service.Gate
-
-	// Stages stop in this order, each when the one before it has.
-	roles   stage // reading sources, running groups and forwards
-	service stage // what clients need
-	store   stage // the log and the mirrors
-	release []func()
+	core     *core.Core
+	closers  []func() // run in reverse order
 }
 
-// New opens the listener and the log, and starts the sources. The context bounds
-// only that; with an external NATS it is how long to wait for the cluster. The
-// caller must then call Run, which is what stops the gateway.
+// New opens the listener and the log, and starts the sources. The context bounds only
+// the start: with an external NATS, it says how long to wait for the cluster. The
+// caller must then call Run, because only Run stops the gateway and releases what it holds.
 func New(ctx context.Context, cfg Config) (*Gateway, error) {
 	if err := cfg.complete(); err != nil {
 		return nil, err
@@ -58,7 +53,7 @@ func New(ctx context.Context, cfg Config) (*Gateway, error) {
 func (g *Gateway) Addr() net.Addr { return g.listener.Addr() }
 
 // Hub returns the gateway's channels, for use within this process until Run returns.
-func (g *Gateway) Hub() pubsub.Hub { return inprocess.Hub{Gate: g.gate} }
+func (g *Gateway) Hub() pubsub.Hub { return inprocess.Hub{Service: g.core.Service} }
 
 // Run serves until ctx ends. It then stops gracefully: requests finish, clients
 // are closed with 1001, and what was accepted is on disk. It may be called once.
@@ -79,14 +74,15 @@ func (g *Gateway) Run(ctx context.Context) error {
 	}
 }
 
+// drain ends the requests and the connections.
 func (g *Gateway) drain() {
 	var (
 		wg   sync.WaitGroup
-		over time.Duration // A lone gateway's clients have nowhere else to go.
+		over time.Duration // It stays zero for a lone gateway, whose clients have no other node to go to.
 	)
 	if len(g.cfg.NATS) > 0 {
 		over = g.cfg.Cluster.Drain
-		wg.Go(g.roles.stop) // Other nodes take them over at once.
+		wg.Go(g.core.StopRoles)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), over+stopGrace)
 	defer cancel()
@@ -95,44 +91,15 @@ func (g *Gateway) drain() {
 			_ = g.server.Close() // It fails only to close the listener again.
 		}
 	})
-	g.gate.Drain(over)
+	g.core.Service.Drain(over)
 	g.sockets.Shutdown(ctx)
 	wg.Wait()
 }
 
+func (g *Gateway) onClose(closer func()) { g.closers = append(g.closers, closer) }
+
 func (g *Gateway) close() {
-	g.roles.stop()
-	g.service.stop()
-	g.store.stop()
-	for _, release := range slices.Backward(g.release) {
-		release()
+	for _, closer := range slices.Backward(g.closers) {
+		closer()
 	}
-}
-
-// A stage is goroutines that stop together. The zero value has none.
-type stage struct {
-	ctx    context.Context
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
-}
-
-func (s *stage) context() context.Context {
-	if s.ctx == nil {
-		s.ctx, s.cancel = context.WithCancel(context.Background())
-	}
-	return s.ctx
-}
-
-func (s *stage) start(runs ...func(context.Context)) {
-	ctx := s.context()
-	for _, run := range runs {
-		s.wg.Go(func() { run(ctx) })
-	}
-}
-
-func (s *stage) stop() {
-	if s.cancel != nil {
-		s.cancel()
-	}
-	s.wg.Wait()
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/limits"
 )
 
-// Limits bound what clients may ask of one node. The zero value of each is the default that it names.
+// Limits bound what clients may ask of one node. A field that is zero has the default that is written beside it.
 type Limits struct {
 	MessageSize       Size `yaml:"message_size"`        // 1 MiB
 	BatchMessages     int  `yaml:"batch_messages"`      // 1,000
@@ -39,7 +39,9 @@ func (l Limits) complete() (limits.Limits, error) {
 			return limits.Limits{}, fmt.Errorf("limits.%s cannot be negative; leave it out for the default", field.Tag.Get("yaml"))
 		}
 	}
-	const largestMessage, deepest = 16 << 20, 5000 // what the embedded log and encoding/json carry, with room to spare
+	// The embedded log and encoding/json can carry these, with room to spare.
+	const largestMessage = 16 << 20
+	const deepest = 5000
 	if l.MessageSize > largestMessage || l.JSONDepth > deepest {
 		return limits.Limits{}, fmt.Errorf("limits.message_size may be %d at most, and limits.json_depth %d", largestMessage, deepest)
 	}
@@ -78,7 +80,8 @@ func (s *Size) UnmarshalText(text []byte) error {
 	unit := strings.TrimLeft(lower, "0123456789.")
 	n, err := strconv.ParseFloat(strings.TrimSuffix(lower, unit), 64)
 	factor := sizeUnits[strings.TrimSpace(unit)]
-	if err != nil || factor == 0 || n*factor >= math.MaxInt64 || factor == 1 && strings.Contains(lower, ".") {
+	fractionOfAByte := factor == 1 && strings.Contains(lower, ".")
+	if err != nil || factor == 0 || n*factor >= math.MaxInt64 || fractionOfAByte {
 		return fmt.Errorf("%.40q is no size; write it like 512KiB, 100MB or 1GiB", text)
 	}
 	*s = Size(n * factor)

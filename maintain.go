@@ -31,7 +31,8 @@ func Doctor(ctx context.Context, cfg Config) (map[string][]pubsub.Finding, error
 	for _, s := range all {
 		checker, ok := s.broker.(pubsub.Checker)
 		if s.database != nil {
-			checker, ok = s.database, true
+			checker = s.database
+			ok = true
 		}
 		if !ok {
 			continue
@@ -48,7 +49,7 @@ func Doctor(ctx context.Context, cfg Config) (map[string][]pubsub.Finding, error
 }
 
 // Detach drops the replication slot of each Postgres source, and its publication
-// if the gateway made it. It returns what it did, also beside an error.
+// if the gateway made it. It returns the steps that it took, even if a later one failed.
 func Detach(ctx context.Context, cfg Config) (done []string, err error) {
 	for _, namespace := range slices.Sorted(maps.Keys(cfg.Postgres)) {
 		db, err := cdc.New(namespace, cfg.Postgres[namespace].cdc(), 1<<20, cmp.Or(cfg.Logger, slog.Default()))
@@ -78,9 +79,9 @@ func ResetCursors(ctx context.Context, cfg Config) error {
 	}
 	g := &Gateway{cfg: cfg}
 	defer g.close()
-	s, err := g.openStore(ctx)
+	storage, err := g.openStorage(ctx)
 	if err != nil {
 		return err
 	}
-	return s.log.Rename(ctx)
+	return storage.Log.Rename(ctx)
 }

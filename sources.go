@@ -8,7 +8,9 @@ import (
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/source"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/icon"
 	"github.com/ratatosk-gateway/ratatosk/pubsub/postgres"
@@ -20,6 +22,7 @@ import (
 type configured struct {
 	Source
 	adapter, namespace string
+	custom             bool // a Go program made it, so it has no settings
 
 	broker   pubsub.Adapter
 	database *cdc.Source
@@ -46,56 +49,73 @@ func (s configured) check() error {
 		return errors.New("slot_size must be from 1 to 1,000,000")
 	case min(s.PublisherConnections, s.SubscriberConnections) < 0 || max(s.PublisherConnections, s.SubscriberConnections) > 1000:
 		return errors.New("publisher_connections and subscriber_connections must be from 1 to 1,000")
+	case s.URL == "" && !s.custom:
+		return errors.New("it has no url")
 	}
 	return nil
 }
 
 type sources []configured
 
-// makeSources makes every source of a configuration. A table change may have maxEvent bytes.
-func makeSources(cfg *Config, maxEvent int) (all sources, err error) {
-	add := func(s configured, made error) {
-		if made == nil {
-			all = append(all, s)
-		}
-		if s.URL == "" && cfg.Adapters[s.adapter] == nil && cfg.Adapters[s.name()] == nil {
-			made = errors.New("it has no url")
-		}
-		if problem := cmp.Or(s.check(), made); problem != nil && err == nil {
-			err = fmt.Errorf("source %s: %w", s.name(), problem)
-		}
-	}
-	broker := func(adapter, namespace string, s Source) func(pubsub.Adapter, error) {
-		return func(a pubsub.Adapter, err error) {
-			add(configured{Source: s, adapter: adapter, namespace: namespace, broker: a}, err)
-		}
-	}
+// makeSources makes every source of a configuration, sorted by name. A table change may have maxEvent bytes.
+func makeSources(cfg *Config, maxEvent int) (sources, error) {
+	var m sourceMaker
 	for namespace, s := range cfg.Postgres {
-		broker("postgres", namespace, s.Source)(postgres.New(postgres.Config{URL: s.URL, PublisherConnections: s.PublisherConnections}))
+		adapter, err := postgres.New(postgres.Config{URL: s.URL, PublisherConnections: s.PublisherConnections})
+		m.add(configured{Source: s.Source, adapter: "postgres", namespace: namespace, broker: adapter}, err)
 		if len(s.Tables) > 0 || s.Publication != "" {
 			db, err := cdc.New(namespace, s.cdc(), maxEvent, cfg.Logger)
-			add(configured{Source: s.Source, adapter: "cdc", namespace: namespace, database: db}, err)
+			m.add(configured{Source: s.Source, adapter: channelname.CDC, namespace: namespace, database: db}, err)
 		}
 	}
 	for namespace, s := range cfg.Redis {
-		broker("redis", namespace, s)(redis.New(redis.Config{URL: s.URL, PublisherConnections: s.PublisherConnections}))
+		adapter, err := redis.New(redis.Config{URL: s.URL, PublisherConnections: s.PublisherConnections})
+		m.add(configured{Source: s, adapter: "redis", namespace: namespace, broker: adapter}, err)
 	}
 	for namespace, s := range cfg.RabbitMQ {
-		broker("rabbitmq", namespace, s.Source)(rabbitmq.New(rabbitmq.Config{URL: s.URL, PublisherConnections: s.PublisherConnections, Heartbeat: s.Heartbeat}))
+		adapter, err := rabbitmq.New(rabbitmq.Config{URL: s.URL, PublisherConnections: s.PublisherConnections, Heartbeat: s.Heartbeat})
+		m.add(configured{Source: s.Source, adapter: "rabbitmq", namespace: namespace, broker: adapter}, err)
 	}
 	for namespace, s := range cfg.ICON {
-		broker("icon", namespace, s)(icon.New(icon.Config{URL: s.URL}))
+		adapter, err := icon.New(icon.Config{URL: s.URL})
+		m.add(configured{Source: s, adapter: "icon", namespace: namespace, broker: adapter}, err)
 	}
-	for prefix, a := range cfg.Adapters {
-		adapter, namespace, _ := strings.Cut(prefix, ".")
-		broker(adapter, cmp.Or(namespace, "default"), Source{})(a, checkAdapterName(adapter))
+	for prefix, adapter := range cfg.Adapters {
+		name, namespace, _ := strings.Cut(prefix, ".")
+		m.add(configured{adapter: name, namespace: cmp.Or(namespace, channelname.DefaultNamespace), broker: adapter, custom: true}, checkAdapterName(name))
 	}
-	if err != nil {
-		all.close()
-		return nil, err
+	if m.err != nil {
+		m.made.close()
+		return nil, m.err
 	}
-	slices.SortFunc(all, func(a, b configured) int { return cmp.Compare(a.name(), b.name()) })
-	return all, nil
+	slices.SortFunc(m.made, func(a, b configured) int { return cmp.Compare(a.name(), b.name()) })
+	return m.made, nil
+}
+
+// A sourceMaker collects the sources that were made, and the first problem.
+type sourceMaker struct {
+	made sources
+	err  error
+}
+
+// add takes a source, and the error from making it.
+func (m *sourceMaker) add(s configured, err error) {
+	if err == nil {
+		m.made = append(m.made, s)
+	}
+	if problem := cmp.Or(s.check(), err); problem != nil && m.err == nil {
+		m.err = fmt.Errorf("source %s: %w", s.name(), problem)
+	}
+}
+
+func (all sources) addTo(set *source.Set) {
+	for _, s := range all {
+		if s.database != nil {
+			set.AddDatabase(s.namespace, s.database, s.retry())
+		} else {
+			set.AddBroker(s.adapter, s.namespace, s.broker, s.retry(), cmp.Or(s.SubscriberConnections, 1))
+		}
+	}
 }
 
 func (p Postgres) cdc() cdc.Config {
@@ -103,10 +123,7 @@ func (p Postgres) cdc() cdc.Config {
 }
 
 func checkAdapterName(name string) error {
-	// A built-in adapter parses as itself, or refuses the name; a reserved word is an unknown adapter.
-	c, err := pubsub.ParseChannel(name + ":x")
-	builtIn := err == nil && c.Name() != name+":x" || pubsub.CodeOf(err) == pubsub.InvalidChannel
-	if builtIn || !word.MatchString(name) || name != strings.ToLower(name) {
+	if channelname.IsBuiltIn(name) || !word.MatchString(name) || name != strings.ToLower(name) {
 		return errors.New("a custom adapter's name must be lower-case letters, digits, _ or -, and not a built-in one's")
 	}
 	return nil

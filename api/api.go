@@ -1,7 +1,8 @@
-// Package api is the HTTP transport: REST, Server-Sent Events, and the way in to
-// the WebSockets. It translates requests into calls of the gateway's one
-// authorised path, and decides nothing. Package ratatosk wires it; other programs
-// have no use for it.
+// Package api is the HTTP transport: REST, Server-Sent Events, and the way in to the
+// WebSockets. It checks where a request comes from and that it is well formed, and
+// turns it into a call of the service, which decides what the caller may do.
+//
+// Package ratatosk wires it. Other programs have no use for it.
 package api
 
 import (
@@ -14,6 +15,7 @@ import (
 	"github.com/go-chi/chi/v5"
 
 	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/admin"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 	"github.com/ratatosk-gateway/ratatosk/internal/transport/graphql"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -22,7 +24,8 @@ import (
 
 // Options are what the routes are made of.
 type Options struct {
-	Gate    *service.Gate
+	Gate    *service.Service
+	Admin   *admin.Admin
 	Sockets *ws.Server
 	GraphQL *graphql.Schema
 	Metrics http.Handler
@@ -36,6 +39,7 @@ type Options struct {
 
 type server struct {
 	Options
+	service  *service.Service // Options.Gate
 	document *document
 }
 
@@ -49,7 +53,7 @@ type call struct {
 
 // How a route learns who calls it.
 const (
-	identified   = iota // before its handler runs; what the caller may do is the gate's to say
+	identified   = iota // the caller is identified before the handler runs
 	unidentified        // it is public, or it is a WebSocket, which refuses in its own way
 )
 
@@ -60,7 +64,8 @@ type route struct {
 }
 
 func (s *server) routes() []route {
-	const channel, group = "/v1/channels/{channel}", "/v1/channels/{channel}/groups/{group}"
+	const channel = "/v1/channels/{channel}"
+	const group = channel + "/groups/{group}"
 	return []route{
 		{"POST", channel + "/messages", identified, s.publish},
 		{"GET", channel + "/messages", identified, s.history},
@@ -106,8 +111,9 @@ func New(opts Options) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &server{Options: opts}
-	if s.document, err = loadDocument(opts.OpenAPI); err != nil {
+	s := &server{Options: opts, service: opts.Gate}
+	s.document, err = loadDocument(opts.OpenAPI)
+	if err != nil {
 		return nil, err
 	}
 	mux := chi.NewRouter()
@@ -158,7 +164,7 @@ func (s *server) handler(r route, op *operation) http.HandlerFunc {
 		var err error
 		if r.access == identified {
 			credential, inURL := c.credential()
-			c.caller, err = s.Gate.Identify(c.Context(), credential, inURL)
+			c.caller, err = s.service.Identify(c.Context(), credential, inURL)
 		}
 		if err == nil {
 			err = c.checkParameters()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/charset"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/admin"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -18,7 +19,7 @@ func (c *call) read(what string, limit int) (body []byte, err error) {
 	if encoding := c.Header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") {
 		return nil, pubsub.Errorf(pubsub.BadRequest, "the body has Content-Encoding %.20q; send it uncompressed", encoding)
 	}
-	const small = 16 << 10 // A larger body gets its memory as it arrives, not on its word.
+	const small = 16 << 10 // A larger body gets its memory as it arrives, so that a false Content-Length costs nothing.
 	switch n := c.ContentLength; {
 	case n > int64(limit):
 		c.w.Header().Set("Connection", "close")
@@ -72,17 +73,19 @@ func (s *server) payload(c *call) ([]byte, pubsub.Format, error) {
 	if err != nil {
 		return nil, 0, err
 	}
-	body, err := c.read("a message", s.Gate.Limits.MessageSize)
+	body, err := c.read("a message", s.service.Limits.MessageSize)
 	isJSON := mediaType == jsonType || strings.HasSuffix(mediaType, "+json")
 	unsaid := mediaType == "" || mediaType == "application/x-www-form-urlencoded" // curl's default
-	if err != nil || !isJSON && !unsaid && !strings.HasPrefix(mediaType, "text/") {
+	mayBeJSON := isJSON || unsaid
+	isText := mayBeJSON || strings.HasPrefix(mediaType, "text/")
+	if err != nil || !isText {
 		return body, pubsub.Bytes, err
 	}
 	text, err := decodeText(body, charsetName)
-	if err != nil || !isJSON && !unsaid {
+	if err != nil || !mayBeJSON {
 		return text, pubsub.Text, err
 	}
-	data, err := jsonx.Clean(text, s.Gate.Limits.JSONDepth)
+	data, err := jsonx.Clean(text, s.service.Limits.JSONDepth)
 	if unsaid && pubsub.CodeOf(err) == pubsub.BadRequest {
 		return text, pubsub.Text, nil
 	}
@@ -90,7 +93,7 @@ func (s *server) payload(c *call) ([]byte, pubsub.Format, error) {
 }
 
 // readJSON reads a body that can only be JSON, whatever its Content-Type says.
-// Wrapping is how many levels it has around the data in it. No body is {}.
+// Wrapping counts the levels around the user's data, which the depth limit ignores. An empty body counts as {}.
 func (s *server) readJSON(c *call, what string, limit, wrapping int) ([]byte, error) {
 	_, charsetName, err := c.mediaType()
 	if err != nil {
@@ -103,15 +106,16 @@ func (s *server) readJSON(c *call, what string, limit, wrapping int) ([]byte, er
 	if len(body) == 0 {
 		return []byte("{}"), nil
 	}
-	if body, err = decodeText(body, charsetName); err != nil {
+	body, err = decodeText(body, charsetName)
+	if err != nil {
 		return nil, err
 	}
-	return jsonx.CleanWrapped(body, s.Gate.Limits.JSONDepth, wrapping)
+	return jsonx.CleanWrapped(body, s.service.Limits.JSONDepth, wrapping)
 }
 
-// decode reads the JSON body of a management route into v. Only an API key's is read at all.
+// decode reads the JSON body of a management route into v. It reads nothing from a caller with no API key.
 func (s *server) decode(c *call, v any) error {
-	if err := s.Gate.Manage(c.caller); err != nil {
+	if err := admin.Authorize(c.caller); err != nil {
 		return err
 	}
 	const limit = 256 << 10

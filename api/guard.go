@@ -43,14 +43,15 @@ func (allowed origin) admits(o origin) bool {
 
 func newGuard(opts Options) (*guard, error) {
 	unset := len(opts.Origins) == 0
-	// With keys, a page can do only what its token grants: there are no cookies for it to ride on.
+	// With keys, a page can do only what its token grants: there are no cookies that it could use.
 	g := &guard{anyOrigin: unset && !opts.Open, localOrigins: unset && opts.Open, localOnly: opts.Open && !opts.Insecure}
 	for _, text := range opts.Origins {
 		o, ok := parseOrigin(text)
 		if !ok && text != "*" {
 			return nil, fmt.Errorf("auth.origins: %q is no origin; write scheme and host, as in https://app.example.com, or *", text)
 		}
-		g.origins, g.anyOrigin = append(g.origins, o), g.anyOrigin || text == "*"
+		g.origins = append(g.origins, o)
+		g.anyOrigin = g.anyOrigin || text == "*"
 	}
 	return g, nil
 }
@@ -103,7 +104,9 @@ func (g *guard) admits(r *http.Request, page string) bool {
 		scheme = "https"
 	}
 	own, _ := parseOrigin(scheme + "://" + r.Host)
-	return ok && (o == own || g.localOrigins && isLoopback(o.host) || slices.ContainsFunc(g.origins, func(allowed origin) bool { return allowed.admits(o) }))
+	local := g.localOrigins && isLoopback(o.host)
+	listed := slices.ContainsFunc(g.origins, func(allowed origin) bool { return allowed.admits(o) })
+	return ok && (o == own || local || listed)
 }
 
 // isLoopback takes a host, with or without a port.

@@ -5,14 +5,14 @@ import (
 	"strconv"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/admin"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/channeldef"
-	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 )
 
 // paging reads parameters that have been checked against the document.
-func (c *call) paging(match string) service.Paging {
+func (c *call) paging(match string) admin.Paging {
 	limit, _ := strconv.Atoi(c.query().Get("limit"))
-	return service.Paging{After: c.query().Get("after"), Limit: cmp.Or(limit, 100), Match: c.query().Get(match)}
+	return admin.Paging{After: c.query().Get("after"), Limit: cmp.Or(limit, 100), Match: c.query().Get(match)}
 }
 
 func (c *call) replyPage(name string, items any, next string, err error) error {
@@ -24,12 +24,12 @@ func (c *call) replyPage(name string, items any, next string, err error) error {
 }
 
 func (s *server) listChannels(c *call) error {
-	channels, next, err := s.Gate.Channels(c.Context(), c.caller, c.paging("prefix"))
+	channels, next, err := s.Admin.Channels(c.Context(), c.caller, c.paging("prefix"))
 	return c.replyPage("channels", channels, next, err)
 }
 
 func (s *server) getChannel(c *call) error {
-	return c.replyJSON(s.Gate.Inspect(c.Context(), c.caller, c.param("channel")))
+	return c.replyJSON(s.Admin.Inspect(c.Context(), c.caller, c.param("channel")))
 }
 
 func (s *server) putChannel(c *call) error {
@@ -37,20 +37,20 @@ func (s *server) putChannel(c *call) error {
 	if err := s.decode(c, &d); err != nil {
 		return err
 	}
-	return c.replyJSON(s.Gate.Define(c.Context(), c.caller, c.param("channel"), d))
+	return c.replyJSON(s.Admin.Define(c.Context(), c.caller, c.param("channel"), d))
 }
 
 func (s *server) deleteChannel(c *call) error {
-	return c.replyDone(s.Gate.Remove(c.Context(), c.caller, c.param("channel")))
+	return c.replyDone(s.Admin.Remove(c.Context(), c.caller, c.param("channel")))
 }
 
 func (s *server) listGroups(c *call) error {
-	groups, err := s.Gate.Groups(c.Context(), c.caller, c.param("channel"))
+	groups, err := s.Admin.ListGroups(c.Context(), c.caller, c.param("channel"))
 	return c.replyPage("groups", groups, "", err)
 }
 
 func (s *server) getGroup(c *call) error {
-	return c.replyJSON(s.Gate.Group(c.Context(), c.caller, c.param("channel"), c.param("group")))
+	return c.replyJSON(s.Admin.Group(c.Context(), c.caller, c.param("channel"), c.param("group")))
 }
 
 func (s *server) putGroup(c *call) error {
@@ -58,31 +58,31 @@ func (s *server) putGroup(c *call) error {
 	if err := s.decode(c, &settings); err != nil {
 		return err
 	}
-	return c.replyJSON(s.Gate.PutGroup(c.Context(), c.caller, c.param("channel"), c.param("group"), settings))
+	return c.replyJSON(s.Admin.PutGroup(c.Context(), c.caller, c.param("channel"), c.param("group"), settings))
 }
 
 func (s *server) deleteGroup(c *call) error {
-	return c.replyDone(s.Gate.DeleteGroup(c.Context(), c.caller, c.param("channel"), c.param("group")))
+	return c.replyDone(s.Admin.DeleteGroup(c.Context(), c.caller, c.param("channel"), c.param("group")))
 }
 
 func (s *server) redrive(c *call) error {
-	n, err := s.Gate.Redrive(c.Context(), c.caller, c.param("channel"), c.param("group"))
+	n, err := s.Admin.Redrive(c.Context(), c.caller, c.param("channel"), c.param("group"))
 	return c.replyJSON(map[string]int{"redriven": n}, err)
 }
 
 func (s *server) listSources(c *call) error {
 	check, _ := strconv.ParseBool(c.query().Get("check"))
-	sources, err := s.Gate.Sources(c.Context(), c.caller, check)
+	sources, err := s.Admin.ListSources(c.Context(), c.caller, check)
 	return c.replyPage("sources", sources, "", err)
 }
 
 func (s *server) listConnections(c *call) error {
-	connections, next, err := s.Gate.Connections(c.Context(), c.caller, c.paging("sub"))
+	connections, next, err := s.Admin.Connections(c.Context(), c.caller, c.paging("sub"))
 	return c.replyPage("connections", connections, next, err)
 }
 
 func (s *server) disconnect(c *call) error {
-	return c.replyDone(s.Gate.Disconnect(c.Context(), c.caller, c.param("id")))
+	return c.replyDone(s.Admin.Disconnect(c.Context(), c.caller, c.param("id")))
 }
 
 func (s *server) revoke(c *call) error {
@@ -90,11 +90,11 @@ func (s *server) revoke(c *call) error {
 	if err := s.decode(c, &r); err != nil {
 		return err
 	}
-	return c.replyDone(s.Gate.Revoke(c.Context(), c.caller, r.Sub, r.JTI))
+	return c.replyDone(s.Admin.Revoke(c.Context(), c.caller, r.Sub, r.JTI))
 }
 
 func (s *server) metrics(c *call) error {
-	err := s.Gate.Manage(c.caller)
+	err := admin.Authorize(c.caller)
 	if err == nil {
 		s.Metrics.ServeHTTP(c.w, c.Request)
 	}
@@ -106,7 +106,7 @@ func (*server) health(c *call) error {
 }
 
 func (s *server) ready(c *call) error {
-	if err := s.Gate.Ready(c.Context()); err != nil {
+	if err := s.service.Ready(c.Context()); err != nil {
 		return err
 	}
 	return s.health(c)

@@ -8,13 +8,14 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/publish"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 // message reads the body of a publish or a request.
-func (s *server) message(c *call) (m service.Message, err error) {
-	m = service.Message{Channel: frame.Channel{Text: c.param("channel")}, Key: c.Header.Get("Idempotency-Key"), Transformer: c.query().Get("transformer")}
+func (s *server) message(c *call) (m service.Input, err error) {
+	m = service.Input{Channel: frame.Channel{Text: c.param("channel")}, Key: c.Header.Get("Idempotency-Key"), Transformer: c.query().Get("transformer")}
 	m.Data, m.Format, err = s.payload(c)
 	return m, err
 }
@@ -24,7 +25,7 @@ func (s *server) publish(c *call) error {
 	if err != nil {
 		return err
 	}
-	receipt, err := s.Gate.Publish(c.Context(), c.caller, m)
+	receipt, err := s.service.Publish(c.Context(), c.caller, m)
 	if err != nil {
 		return err
 	}
@@ -58,7 +59,7 @@ func (r *batchResult) fail(err error) {
 }
 
 func (s *server) readBatch(c *call) ([]batchMessage, error) {
-	limits := s.Gate.Limits
+	limits := s.service.Limits
 	body, err := s.readJSON(c, "a batch", limits.BatchSize, 3)
 	if err != nil {
 		return nil, err
@@ -79,12 +80,16 @@ func (s *server) publishBatch(c *call) error {
 	if err != nil {
 		return err
 	}
-	results, receipts := make([]batchResult, len(messages)), make([]service.Receipt, len(messages))
-	failed := map[string]error{} // Waiting out a broker once for each message could take an hour.
+	results := make([]batchResult, len(messages))
+	receipts := make([]publish.Receipt, len(messages))
+	failed := map[string]error{} // by channel, because waiting for a broker that is down once for each message could take an hour
 	for i, m := range messages {
 		data, format, err := frame.Payload(m.Data, m.Encoding)
-		if err = cmp.Or(err, failed[m.Channel.Text]); err == nil {
-			receipts[i], err = s.Gate.Publish(c.Context(), c.caller, service.Message{Channel: m.Channel, Data: data, Format: format, Key: m.Key, Transformer: m.Transformer})
+		if err == nil {
+			err = failed[m.Channel.Text]
+		}
+		if err == nil {
+			receipts[i], err = s.service.Publish(c.Context(), c.caller, service.Input{Channel: m.Channel, Data: data, Format: format, Key: m.Key, Transformer: m.Transformer})
 		}
 		if pubsub.CodeOf(err) == pubsub.Unavailable {
 			failed[m.Channel.Text] = err
@@ -107,7 +112,7 @@ func (s *server) history(c *call) error {
 		return err
 	}
 	o.Channel.Text = c.param("channel")
-	return c.replyJSON(s.Gate.History(c.Context(), c.caller, &o))
+	return c.replyJSON(s.service.History(c.Context(), c.caller, &o))
 }
 
 func (s *server) request(c *call) error {
@@ -119,7 +124,7 @@ func (s *server) request(c *call) error {
 	if err != nil {
 		return err
 	}
-	reply, err := s.Gate.Request(c.Context(), c.caller, m, time.Duration(timeout))
+	reply, err := s.service.Request(c.Context(), c.caller, m, time.Duration(timeout))
 	if err == nil && reply.Error != nil {
 		text, _ := jsonx.String(string(reply.Error))
 		writeProblem(c.w, http.StatusBadGateway, pubsub.Errorf(responderError, "the responder replied with an error: %.500s", cmp.Or(text, string(reply.Error))), reply.Error)
@@ -129,6 +134,6 @@ func (s *server) request(c *call) error {
 }
 
 func (s *server) presence(c *call) error {
-	members, err := s.Gate.Presence(c.Context(), c.caller, c.param("channel"))
+	members, err := s.service.Presence(c.Context(), c.caller, c.param("channel"))
 	return c.replyJSON(map[string]any{"members": members}, err)
 }

@@ -62,14 +62,15 @@ var validation = &openapi3filter.Options{SkipSettingDefaults: true}
 func (c *call) checkParameters() error {
 	if c.URL.RawQuery != "" {
 		var err error
-		if c.Form, err = url.ParseQuery(c.URL.RawQuery); err != nil { // Else a filter with a stray % or ; would be dropped unseen.
+		c.Form, err = url.ParseQuery(c.URL.RawQuery)
+		if err != nil { // Otherwise a filter with a stray % or ; would be dropped unseen.
 			return pubsub.Errorf(pubsub.BadRequest, "the URL's query cannot be read (%.100v); percent-encode its values", err)
 		}
 	}
 	input := openapi3filter.RequestValidationInput{Request: c.Request, QueryParams: c.Form, Route: c.operation.route, Options: validation}
 	for _, p := range c.operation.parameters {
 		switch {
-		case p.In == openapi3.ParameterInPath: // All are strings, which the gate checks.
+		case p.In == openapi3.ParameterInPath: // All are strings, which the service checks.
 			if chi.URLParam(c.Request, p.Name) == "" {
 				return pubsub.Errorf(pubsub.BadRequest, "the path has no %s", p.Name)
 			}
@@ -107,7 +108,7 @@ func (c *call) checkBody(body []byte) error {
 	return nil
 }
 
-// reasonOf words a validation error without the value, which may be large or secret, and without the schema.
+// reasonOf describes a validation error without the value, which may be large or secret, and without the schema.
 func reasonOf(err error) string {
 	if e, ok := errors.AsType[*openapi3.SchemaError](err); ok {
 		if path := e.JSONPointer(); len(path) > 0 {

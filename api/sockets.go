@@ -14,7 +14,8 @@ func (s *server) handshake(c *call) (h ws.Handshake, err error) {
 		return h, pubsub.Errorf(pubsub.BadRequest, "this route is a WebSocket; connect with a WebSocket client, and let a proxy pass the Upgrade header on")
 	}
 	credential, inURL := c.credential()
-	if h.Caller, h.Refusal = s.Gate.Identify(c.Context(), credential, inURL); credential == "" {
+	h.Caller, h.Refusal = s.service.Identify(c.Context(), credential, inURL)
+	if credential == "" {
 		h.Refusal = nil // It can still send one.
 	}
 	return h, nil
@@ -25,7 +26,8 @@ func (s *server) socket(c *call) error {
 	if err != nil {
 		return err
 	}
-	if h.Subscriptions, err = frame.QuerySubscriptions(c.query()); err != nil {
+	h.Subscriptions, err = frame.QuerySubscriptions(c.query())
+	if err != nil {
 		return err
 	}
 	s.Sockets.Serve(c.w, c.Request, h)
@@ -41,7 +43,7 @@ func (s *server) graphQLSocket(c *call) error {
 }
 
 func (s *server) graphQL(c *call) error {
-	body, err := s.readJSON(c, "a GraphQL request", s.Gate.Limits.FrameSize(), 2)
+	body, err := s.readJSON(c, "a GraphQL request", s.service.Limits.FrameSize(), 2)
 	if err == nil {
 		err = c.checkBody(body)
 	}

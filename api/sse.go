@@ -24,7 +24,7 @@ func (s *server) events(c *call) error {
 	}
 	stream := &eventStream{w: c.w, control: http.NewResponseController(c.w)}
 	stream.writing.Lock() // Nothing is written while a subscription may still be refused with a status.
-	conn, err := s.Gate.Connect(c.caller, stream, service.ConnOptions{Transport: "sse", Remote: c.RemoteAddr, OneCursor: true})
+	conn, err := s.service.Connect(c.caller, stream, service.ConnOptions{Transport: "sse", Remote: c.RemoteAddr, OneCursor: true})
 	if err == nil {
 		defer conn.Close()
 		for i := range subscriptions {
@@ -32,14 +32,15 @@ func (s *server) events(c *call) error {
 		}
 		err = conn.SubscribeAll(subscriptions)
 	}
-	if stream.over = err != nil; stream.over {
+	if err != nil {
+		stream.over = true
 		stream.writing.Unlock()
 		return err
 	}
 	c.w.Header().Set("Content-Type", "text/event-stream")
 	c.w.Header().Set("Cache-Control", "no-store, no-transform")
 	c.w.Header().Set("X-Accel-Buffering", "no")
-	_ = stream.control.SetWriteDeadline(time.Time{}) // The hub watches for a stall.
+	_ = stream.control.SetWriteDeadline(time.Time{}) // The fan-out watches for a stall.
 	stream.writing.Unlock()
 
 	select {
@@ -75,7 +76,7 @@ func (e *eventStream) Write(items []frame.Item) (done bool) {
 	return false
 }
 
-func (e *eventStream) Drain() (done bool, err error) {
+func (e *eventStream) WriteMore() (done bool, err error) {
 	e.writing.Lock()
 	defer e.writing.Unlock()
 	if e.over {
@@ -83,11 +84,14 @@ func (e *eventStream) Drain() (done bool, err error) {
 	}
 	e.mu.Lock()
 	piece := e.pending[:min(len(e.pending), ssePiece)]
-	if e.pending = e.pending[len(piece):]; len(e.pending) == 0 {
-		e.pending, done = nil, true
+	e.pending = e.pending[len(piece):]
+	done = len(e.pending) == 0
+	if done {
+		e.pending = nil
 	}
 	e.mu.Unlock()
-	if _, err = e.w.Write(piece); err == nil && done {
+	_, err = e.w.Write(piece)
+	if err == nil && done {
 		err = e.control.Flush()
 	}
 	return done, err
@@ -100,7 +104,7 @@ func (*eventStream) End(service.CloseCode, string) {}
 func (e *eventStream) finish() {
 	_ = e.control.SetWriteDeadline(time.Now().Add(sseLinger))
 	for {
-		if done, err := e.Drain(); done || err != nil {
+		if done, err := e.WriteMore(); done || err != nil {
 			break
 		}
 	}

@@ -26,7 +26,7 @@ type client struct {
 	requests  atomic.Int32
 }
 
-// Write implements [service.Transport]: all that is pending, in one system call.
+// Write implements [service.Transport]. It sends all the items in one system call.
 func (c *client) Write(items []frame.Item) (done bool) {
 	return c.send(func(buf []byte) []byte {
 		for _, item := range items {
@@ -36,8 +36,8 @@ func (c *client) Write(items []frame.Item) (done bool) {
 	})
 }
 
-// serve handles one message, and leaves the next to a new goroutine. Handling
-// grows a stack, and a connection that waits should keep only a small one.
+// serve handles one message, and leaves the next to a new goroutine. Handling a message
+// grows the goroutine's stack, and an idle connection should keep only a small one.
 func (c *client) serve() {
 	if c.wire.early == nil && c.unread.Buffered() == 0 {
 		c.wire.direct.awaitInput()
@@ -50,23 +50,24 @@ func (c *client) serve() {
 func (c *client) handle(message []byte, err error) {
 	f := new(frame.Client)
 	if err == nil {
-		f, err = frame.Parse(message, c.wire.server.gate.Limits.JSONDepth)
+		f, err = frame.Parse(message, c.wire.server.service.Limits.JSONDepth)
 	}
-	// Answers to deliveries are bounded by the deliveries, so only those that are wrong count.
+	// A client cannot answer more deliveries than it was given, so only wrong answers count against its rate.
 	answer := f.Type == "ack" || f.Type == "nack" || f.Type == "reject" || f.Type == "reply"
 	if !answer {
 		err = cmp.Or(c.conn.Allow(), err)
 	}
 	if err != nil || f.Type != "publish" {
-		c.publishes.wait() // Answers keep the order of their frames.
+		c.publishes.wait(c.conn.Context()) // Answers keep the order of their frames.
 	}
 	if err == nil {
-		if err = c.act(f); err != nil && answer {
+		err = c.act(f)
+		if err != nil && answer {
 			err = cmp.Or(c.conn.Allow(), err)
 		}
 	}
 	if err != nil {
-		c.publishes.wait()
+		c.publishes.wait(c.conn.Context())
 		c.refuse(f, err)
 	}
 }
@@ -97,9 +98,9 @@ func (c *client) act(f *frame.Client) error {
 
 // refuse answers a frame with Y_ERROR.
 func (c *client) refuse(f *frame.Client, err error) {
-	g := c.wire.server.gate
-	channel := f.Channel.Text[:min(len(f.Channel.Text), g.Limits.ChannelLength)]
-	if parsed, err := g.Channel(f.Channel); err == nil {
+	s := c.wire.server.service
+	channel := f.Channel.Text[:min(len(f.Channel.Text), s.Limits.ChannelLength)]
+	if parsed, err := s.Channel(f.Channel); err == nil {
 		channel = parsed.String()
 	}
 	c.conn.Send(frame.Fields{Type: frame.Error, Channel: channel, Err: err, Ref: f.Ref}, frame.TagOf(f.ID))
@@ -130,13 +131,13 @@ func (c *client) subscribeWaiting() {
 }
 
 // message returns what a publish or a request carries, and who sends it.
-func (c *client) message(f *frame.Client) (*auth.Caller, service.Message, error) {
+func (c *client) message(f *frame.Client) (*auth.Caller, service.Input, error) {
 	caller, err := c.conn.Caller()
 	if err != nil {
-		return nil, service.Message{}, err
+		return nil, service.Input{}, err
 	}
 	data, format, err := frame.Payload(f.Data, f.Encoding)
-	return caller, service.Message{Channel: f.Channel, Data: data, Format: format, Key: f.Key, Transformer: f.Transformer}, err
+	return caller, service.Input{Channel: f.Channel, Data: data, Format: format, Key: f.Key, Transformer: f.Transformer}, err
 }
 
 func (c *client) publish(f *frame.Client) error {
@@ -144,7 +145,7 @@ func (c *client) publish(f *frame.Client) error {
 	if err != nil {
 		return err
 	}
-	receipt, err := c.wire.server.gate.Publish(c.conn.Context(), caller, m)
+	receipt, err := c.wire.server.service.Publish(c.conn.Context(), caller, m)
 	if err != nil {
 		return err
 	}
@@ -152,9 +153,10 @@ func (c *client) publish(f *frame.Client) error {
 		c.publishes = newPipeline(c.wire.server)
 	}
 	ref := f.Ref
-	c.publishes.add(func() {
+	c.publishes.add(c.conn.Context(), func() {
 		answer := frame.Fields{Type: frame.OK, Channel: receipt.Channel, Ref: ref}
-		if answer.Cursor, answer.Err = receipt.Wait(c.conn.Context()); answer.Err != nil {
+		answer.Cursor, answer.Err = receipt.Wait(c.conn.Context())
+		if answer.Err != nil {
 			answer.Type = frame.Error
 		}
 		if ref != nil || answer.Err != nil {
@@ -176,12 +178,12 @@ func (c *client) request(f *frame.Client) error {
 	srv := c.wire.server
 	srv.spawn(func() {
 		defer c.requests.Add(-1)
-		reply, err := srv.gate.Request(c.conn.Context(), caller, m, time.Duration(f.Timeout))
+		reply, err := srv.service.Request(c.conn.Context(), caller, m, time.Duration(f.Timeout))
 		if err != nil {
 			c.refuse(f, err)
 			return
 		}
-		channel, _ := srv.gate.Channel(f.Channel) // Request has read it.
+		channel, _ := srv.service.Channel(f.Channel) // Request has read it.
 		answer := frame.Fields{Type: frame.Reply, Channel: channel.String(), Data: reply.Data, Format: pubsub.JSON, Ref: f.Ref}
 		if reply.Error != nil {
 			answer.More = jsonx.Object{{Name: "error", Value: string(reply.Error)}}

@@ -42,7 +42,8 @@ func (d *direct) write(p []byte) int {
 	if d.raw == nil || len(p) == 0 {
 		return 0
 	}
-	d.buf, d.n = p, 0
+	d.buf = p
+	d.n = 0
 	_ = d.raw.Control(d.call)
 	d.buf = nil
 	return d.n

@@ -24,10 +24,10 @@ const (
 	closeSecondInit  service.CloseCode = 4429
 )
 
-// verbatim tags a message that is the protocol's already. It goes through the session to keep its place in the order.
+// verbatim tags a message that is already in the protocol's form. It goes through the session to keep its place in the order.
 const verbatim frame.Tag = "verbatim"
 
-// A graphQLClient is a connection to /v1/graphql. Each of its subscriptions is one of the gate's, under an id of our own.
+// A graphQLClient is a connection to /v1/graphql. Each of its subscriptions is one of the service's, under an id of our own.
 type graphQLClient struct {
 	socket
 	conn   *service.Conn
@@ -63,7 +63,8 @@ func (srv *Server) ServeGraphQL(w http.ResponseWriter, r *http.Request, h Handsh
 		return
 	}
 	var err error
-	if c.conn, err = srv.connect(h, c, r, "graphql"); err != nil {
+	c.conn, err = srv.connect(h, c, r, "graphql")
+	if err != nil {
 		c.End(service.CloseCodeOf(err), err.Error())
 		return
 	}
@@ -79,7 +80,7 @@ func (c *graphQLClient) handle(message []byte, err error) {
 		Payload  json.RawMessage
 	}
 	if err == nil {
-		message, err = jsonx.CleanWrapped(message, c.wire.server.gate.Limits.JSONDepth, 3)
+		message, err = jsonx.CleanWrapped(message, c.wire.server.service.Limits.JSONDepth, 3)
 	}
 	if err == nil {
 		err = json.Unmarshal(message, &m)

@@ -8,7 +8,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Write implements [gate.Transport]. Rendering takes too long for the fan-out, so it is left to Drain.
+// Write implements [gate.Transport]. Rendering takes too long for the fan-out, so it is left to WriteMore.
 func (c *graphQLClient) Write(items []frame.Item) (done bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -16,8 +16,8 @@ func (c *graphQLClient) Write(items []frame.Item) (done bool) {
 	return false
 }
 
-// Drain implements [gate.Transport].
-func (c *graphQLClient) Drain() (done bool, err error) {
+// WriteMore implements [gate.Transport].
+func (c *graphQLClient) WriteMore() (done bool, err error) {
 	c.mu.Lock()
 	items := c.queue
 	c.queue = nil
@@ -33,7 +33,7 @@ func (c *graphQLClient) Drain() (done bool, err error) {
 	if written {
 		return true, nil
 	}
-	return c.wire.Drain()
+	return c.wire.WriteMore()
 }
 
 // render turns a frame into the protocol's messages.

@@ -1,60 +1,52 @@
 package ws
 
-import "sync"
+import (
+	"context"
+	"sync/atomic"
 
-// maxPipelined bounds the publishes of one connection that wait for the disk.
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/queue"
+)
+
+// maxPipelined bounds the publishes of one connection that wait for their turn to be answered.
 const maxPipelined = 256
 
-// A pipeline finishes a connection's publishes in order while the next ones are
-// being read, so that they share a commit. Only the reader calls its methods.
+// A pipeline answers a connection's publishes in order while the next ones are being
+// read, so that they share a commit. It has a goroutine only while it has work.
+// Only the connection's reader calls its methods.
 type pipeline struct {
-	server *Server
-
-	mu      sync.Mutex
-	changed sync.Cond
-	steps   []func() // the first is running
+	server     *Server
+	steps      *queue.Queue[func()]
+	unfinished atomic.Int32
+	idle       coalesce.Signal
 }
 
 func newPipeline(server *Server) *pipeline {
-	p := &pipeline{server: server}
-	p.changed.L = &p.mu
-	return p
+	return &pipeline{server: server, steps: queue.New[func()](maxPipelined)}
 }
 
-// add blocks while the pipeline is full.
-func (p *pipeline) add(step func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for len(p.steps) >= maxPipelined {
-		p.changed.Wait()
+// add blocks while the pipeline is full. If ctx ends first, the step is dropped.
+func (p *pipeline) add(ctx context.Context, step func()) {
+	if p.steps.Put(ctx, step, 1) != nil {
+		return
 	}
-	if p.steps = append(p.steps, step); len(p.steps) == 1 {
+	if p.unfinished.Add(1) == 1 {
 		p.server.spawn(p.run)
 	}
 }
 
 func (p *pipeline) run() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for len(p.steps) > 0 {
-		step := p.steps[0]
-		p.mu.Unlock()
+	defer p.idle.Broadcast()
+	for more := true; more; {
+		step := p.steps.Take(1)[0]
 		step()
-		p.mu.Lock()
-		p.steps = p.steps[1:]
-		p.changed.Broadcast()
+		more = p.unfinished.Add(-1) > 0
 	}
-	p.steps = nil
 }
 
-// wait returns once all steps are done. A nil pipeline has none.
-func (p *pipeline) wait() {
-	if p == nil {
-		return
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for len(p.steps) > 0 {
-		p.changed.Wait()
+// wait returns once every step is done, or ctx has ended. A nil pipeline has no steps.
+func (p *pipeline) wait(ctx context.Context) {
+	if p != nil {
+		_ = p.idle.Until(ctx, func() bool { return p.unfinished.Load() == 0 })
 	}
 }

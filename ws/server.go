@@ -1,6 +1,7 @@
-// Package ws is the WebSocket transport. It translates frames into calls of the
-// gateway's one authorised path, and decides nothing. Package ratatosk wires it;
-// other programs have no use for it.
+// Package ws is the WebSocket transport. It checks that frames are well formed, and
+// turns them into calls of the service, which decides what the caller may do.
+//
+// Package ratatosk wires it. Other programs have no use for it.
 package ws
 
 import (
@@ -11,24 +12,23 @@ import (
 	"sync"
 
 	"github.com/ratatosk-gateway/ratatosk/auth"
-	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
 )
 
 // A Server owns the connections that net/http has handed over.
 type Server struct {
-	gate *service.Gate
-	gone coalesce.Signal
+	service *service.Service
+	tasks   supervise.Tasks
 
 	mu      sync.Mutex
 	wires   map[*wire]struct{}
-	running int // goroutines
 	stopped bool
 }
 
 // NewServer returns a server.
-func NewServer(g *service.Gate) *Server { return &Server{gate: g, wires: map[*wire]struct{}{}} }
+func NewServer(s *service.Service) *Server { return &Server{service: s, wires: map[*wire]struct{}{}} }
 
 // A Handshake is what the HTTP request of a connection said.
 type Handshake struct {
@@ -47,7 +47,8 @@ func (srv *Server) Serve(w http.ResponseWriter, r *http.Request, h Handshake) {
 		return
 	}
 	var err error
-	if c.conn, err = srv.connect(h, c, r, "websocket"); err != nil {
+	c.conn, err = srv.connect(h, c, r, "websocket")
+	if err != nil {
 		c.Write([]frame.Item{{Frame: frame.Fields{Type: frame.Error, Err: err}.Encode()}})
 		c.End(service.CloseCodeOf(err), err.Error())
 		return
@@ -60,24 +61,13 @@ func (srv *Server) connect(h Handshake, t service.Transport, r *http.Request, tr
 	if h.Refusal != nil {
 		return nil, h.Refusal
 	}
-	return srv.gate.Connect(h.Caller, t, service.ConnOptions{Transport: transport, Remote: r.RemoteAddr})
+	return srv.service.Connect(h.Caller, t, service.ConnOptions{Transport: transport, Remote: r.RemoteAddr})
 }
 
-// spawn runs fn in a goroutine that Shutdown waits for.
-func (srv *Server) spawn(fn func()) {
-	srv.mu.Lock()
-	srv.running++
-	srv.mu.Unlock()
-	go func() {
-		fn()
-		srv.mu.Lock()
-		defer srv.mu.Unlock()
-		if srv.running--; srv.running == 0 {
-			srv.gone.Broadcast()
-		}
-	}()
-}
+// spawn runs fn in a goroutine that Shutdown waits for. After Shutdown it does nothing, and every wire is closed.
+func (srv *Server) spawn(fn func()) { srv.tasks.Go(fn) }
 
+// track reports false if the server takes no more connections.
 func (srv *Server) track(w *wire) bool {
 	srv.mu.Lock()
 	defer srv.mu.Unlock()
@@ -93,26 +83,22 @@ func (srv *Server) forget(w *wire) {
 	delete(srv.wires, w)
 }
 
-// Shutdown waits for the connections, which the gate has ended, to close. When ctx ends it cuts off those that are left.
+// Shutdown waits for the connections to close, which the service must have ended. When ctx ends, it cuts off those that are left.
 func (srv *Server) Shutdown(ctx context.Context) {
-	for giveUp := ctx.Done(); ; {
-		srv.mu.Lock()
-		srv.stopped = true
-		running, gone := srv.running, srv.gone.Wait()
-		srv.mu.Unlock()
-		if running == 0 {
-			return
-		}
-		select {
-		case <-gone:
-		case <-giveUp:
-			giveUp = nil
-			srv.mu.Lock()
-			left := slices.Collect(maps.Keys(srv.wires))
-			srv.mu.Unlock()
-			for _, w := range left {
-				w.abort()
-			}
-		}
+	srv.mu.Lock()
+	srv.stopped = true
+	srv.mu.Unlock()
+	stop := context.AfterFunc(ctx, srv.abortAll)
+	srv.tasks.Wait()
+	stop()
+	srv.abortAll() // A connection that was accepted just now has no goroutine yet, and will get none.
+}
+
+func (srv *Server) abortAll() {
+	srv.mu.Lock()
+	left := slices.Collect(maps.Keys(srv.wires))
+	srv.mu.Unlock()
+	for _, w := range left {
+		w.abort()
 	}
 }

@@ -92,11 +92,11 @@ func (s *socket) read(limit int) ([]byte, error) {
 
 // next passes one message, or what is wrong with it, to handle. It reports whether the connection goes on.
 func (s *socket) next(conn *service.Conn, handle func([]byte, error)) bool {
-	limits := &s.wire.server.gate.Limits
+	limits := &s.wire.server.service.Limits
 	switch message, err := s.read(limits.FrameSize()); {
 	case err == nil || errors.Is(err, errBinary):
 		handle(message, err)
-		return conn.Throttle() // If the gate has ended it, End reads the client's close frame.
+		return conn.Throttle() // If the service has ended it, End reads the client's close frame.
 	case errors.Is(err, errTooLarge):
 		conn.End(service.CloseTooLarge, pubsub.Errorf(pubsub.TooLarge, "a message may have %d bytes, and this frame has far more", limits.MessageSize))
 	default:
@@ -117,8 +117,8 @@ func (s *socket) send(lay func([]byte) []byte) (done bool) {
 	return s.wire.offer(*buf)
 }
 
-// Drain implements [service.Transport].
-func (s *socket) Drain() (done bool, err error) { return s.wire.Drain() }
+// WriteMore implements [service.Transport].
+func (s *socket) WriteMore() (done bool, err error) { return s.wire.WriteMore() }
 
 // End implements [service.Transport].
 func (s *socket) End(code service.CloseCode, reason string) {

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// drainPiece is written at a time to a client that blocks, so that slow progress shows as progress.
-	drainPiece = 32 << 10
+	// writePiece is written at a time to a client that blocks, so that slow progress shows as progress.
+	writePiece = 32 << 10
 	// A client that stopped reading has this long to come back for its close frame.
 	linger = 2 * time.Minute
 	// Past this backlog, pongs are dropped. A client that sends pings and does not read must not fill memory.
@@ -29,13 +29,13 @@ type wire struct {
 	direct direct
 	early  []byte // read by net/http before the upgrade
 
-	draining sync.Mutex // held throughout a blocking write
+	writing sync.Mutex // held throughout a blocking write
 
 	mu        sync.Mutex
 	pending   []byte
 	sealed    bool // a close frame has been written, and nothing may follow
 	closing   bool // it is closed once pending is out
-	finishing bool // a goroutine is draining for the library
+	finishing bool // a goroutine is writing the library's control frames
 }
 
 func (w *wire) attach(conn net.Conn) {
@@ -85,12 +85,12 @@ func (w *wire) offerLocked(frames []byte) (done bool) {
 	return len(w.pending) == 0
 }
 
-// Drain blocks until a piece of what is pending has been written.
-func (w *wire) Drain() (done bool, err error) {
-	w.draining.Lock()
-	defer w.draining.Unlock()
+// WriteMore blocks until a piece of what is pending has been written.
+func (w *wire) WriteMore() (done bool, err error) {
+	w.writing.Lock()
+	defer w.writing.Unlock()
 	w.mu.Lock()
-	piece := w.pending[:min(len(w.pending), drainPiece)]
+	piece := w.pending[:min(len(w.pending), writePiece)]
 	w.mu.Unlock()
 	if len(piece) > 0 {
 		if _, err := w.Conn.Write(piece); err != nil {
@@ -100,7 +100,8 @@ func (w *wire) Drain() (done bool, err error) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.pending = w.pending[len(piece):]; len(w.pending) == 0 {
+	w.pending = w.pending[len(piece):]
+	if len(w.pending) == 0 {
 		w.pending = nil
 	}
 	return w.pending == nil, nil
@@ -127,9 +128,10 @@ func (w *wire) finish() {
 	w.finishing = true
 	w.server.spawn(func() {
 		for {
-			_, err := w.Drain()
+			_, err := w.WriteMore()
 			w.mu.Lock()
-			over, closing := err != nil || len(w.pending) == 0, w.closing
+			over := err != nil || len(w.pending) == 0
+			closing := w.closing
 			w.finishing = !over
 			w.mu.Unlock()
 			if over && closing {

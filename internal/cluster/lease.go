@@ -7,13 +7,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
-// A holder renews its lease every renewEvery, and gives it up holdFor after it
-// sent the last renewal that worked. A standby takes over once it has seen no
-// renewal for takeAfter. Each measures on its own clock.
+// A holder renews its lease every renewEvery. It stops acting holdFor after it sent the
+// last renewal that worked. A standby takes over once it has seen no renewal for
+// takeAfter, which is longer. Each node measures on its own clock.
 const (
 	renewEvery = time.Second
 	holdFor    = 4 * time.Second
@@ -26,50 +25,41 @@ type holder struct {
 	Node string `json:"node"` // empty once released
 }
 
-type leases struct {
-	table   *natsstore.Table[holder]
-	changed coalesce.Signal
-}
-
-func newLeases(mirror *natsstore.Mirror) *leases {
-	l := &leases{}
-	l.table = natsstore.NewTable(mirror, leaseKind, func(_, _ *holder) { l.changed.Broadcast() })
-	return l
-}
-
-// A Lease is the right to a role. It alone cannot stop a holder that was paused
-// from acting late, so whatever the holder writes must also be fenced.
+// A Lease is the right to a role. A lease alone cannot stop a holder that was paused
+// from acting too late, so whatever the holder writes must also be fenced.
 type Lease struct {
 	until atomic.Pointer[time.Time] // nil if it cannot lapse
 }
 
-// Held reports whether no other node can have taken the role yet.
+// Held reports whether it is certain that no other node has taken the role yet.
 func (l *Lease) Held() bool {
 	until := l.until.Load()
 	return until == nil || time.Now().Before(*until)
 }
 
-// Lead calls fn whenever this node holds the role, until ctx ends. Fn must return
-// when its context ends, and the role then passes to a standby at once.
+// Lead calls fn each time that this node gets the role, until ctx ends. The context of
+// fn ends when the lease lapses. When fn returns, the role passes to a standby at once.
 func (n *Node) Lead(ctx context.Context, role string, fn func(context.Context, *Lease)) {
-	if n.Conn.Embedded() { // The lock on the data directory is the lease.
+	if !n.store.Shared() { // The lock on the data directory is the lease.
 		fn(ctx, &Lease{})
 		return
 	}
 	var (
-		seen  uint64
-		since time.Time
+		lastRevision uint64
+		lastRenewal  time.Time
 	)
 	for ctx.Err() == nil {
-		changed := n.leases.changed.Wait()
-		current, revision := n.leases.table.Get(role)
-		if revision != seen {
-			seen, since = revision, time.Now()
+		changed := n.leasesChanged.Wait()
+		current, revision := n.leases.Get(role)
+		if revision != lastRevision {
+			lastRevision = revision
+			lastRenewal = time.Now()
 		}
-		if current == nil || current.Node == "" || current.Node == n.ID || time.Since(since) >= takeAfter {
-			t := term{node: n, key: natsstore.Key(leaseKind, role), revision: revision}
+		vacant := current == nil || current.Node == "" || current.Node == n.ID
+		if vacant || time.Since(lastRenewal) >= takeAfter {
+			t := term{node: n, key: store.Key(leaseKind, role), revision: revision}
 			if t.renew(ctx) == nil {
-				n.log.Info("took a role", "role", role)
+				n.logger.Info("took a role", "role", role)
 				t.serve(ctx, fn)
 			}
 		}
@@ -89,13 +79,14 @@ type term struct {
 	revision uint64
 }
 
+// write stores the lease's holder, unless another node has written since this term last did.
 func (t *term) write(ctx context.Context, node string) error {
 	value, err := json.Marshal(holder{node})
 	if err != nil {
 		return err
 	}
 	revision, err := t.node.mirror.Swap(ctx, t.key, value, t.revision)
-	if errors.Is(err, natsstore.ErrConflict) && t.until.Load() != nil {
+	if errors.Is(err, store.ErrConflict) && t.until.Load() != nil {
 		// An earlier renewal may have been stored although its answer was lost.
 		var current holder
 		stored, at, getErr := t.node.mirror.Get(ctx, t.key)
@@ -118,6 +109,7 @@ func (t *term) renew(ctx context.Context) error {
 	return err
 }
 
+// serve runs fn, renews the lease meanwhile, and releases it afterwards.
 func (t *term) serve(ctx context.Context, fn func(context.Context, *Lease)) {
 	held, lose := context.WithCancel(ctx)
 	defer lose()
@@ -141,7 +133,7 @@ func (t *term) serve(ctx context.Context, fn func(context.Context, *Lease)) {
 			t.until.Store(&time.Time{})
 			release, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 			defer cancel()
-			_ = t.write(release, "") // Otherwise it lapses.
+			_ = t.write(release, "") // If that fails, the lease lapses.
 			return
 		}
 	}

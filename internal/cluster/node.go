@@ -1,41 +1,47 @@
-// Package cluster lets gateways on one NATS store know of each other: who is
-// alive, who holds which role, and what each has to offer. A lone gateway is a
-// cluster of one, and runs the same code.
+// Package cluster lets the gateways on one store work together. It knows which nodes
+// are alive (node.go), which holds each role (lease.go) and what each has to offer
+// (roster.go), and it carries calls between them (call.go).
+//
+// A lone gateway uses the same API with two shortcuts: it holds every role without a
+// lease, and its calls are function calls.
 package cluster
 
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"log/slog"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
 const (
 	beatEvery = time.Second
-	// A node is dead once this node has heard so many of its own heartbeats and
-	// none of the other's. Counting beats needs no clocks to agree, and a node
-	// that is itself cut off or paused declares nobody dead.
+	// A peer is dead once this node has seen so many of its own heartbeats and none of
+	// the peer's. Counting heartbeats needs no clocks to agree, and a node that is
+	// itself cut off or paused declares nobody dead.
 	deadAfter = 8
 )
 
-// A Node is this gateway's membership.
+// A Node is this gateway's membership of the cluster.
 type Node struct {
-	ID   string
-	Conn *natsstore.Conn
+	ID string
 
-	log    *slog.Logger
-	mirror *natsstore.Mirror
-	beats  *natsstore.Table[beat]
-	leases *leases
+	store    store.Store
+	mirror   *store.Mirror
+	logger   *slog.Logger
+	beats    *store.Table[beat]
+	handlers sync.Map // subject → the handler of a [Method] that this node serves
+	rosters  []anyRoster
 
-	mu      sync.Mutex
-	peers   map[string]*peer
-	rosters []roster
+	leases        *store.Table[holder]
+	leasesChanged coalesce.Signal
+
+	mu    sync.Mutex
+	peers map[string]*peer
 }
 
 type beat struct {
@@ -43,25 +49,25 @@ type beat struct {
 }
 
 type peer struct {
-	silence int  // own heartbeats since its last
-	beating bool // it has not said goodbye
+	silence int  // this node's heartbeats since the peer's last one
+	beating bool // the peer has a heartbeat, and has not removed it by stopping
 }
 
-// roster is what a Node needs of a [Roster], whatever its type.
-type roster interface {
+// anyRoster is what a Node needs of a [Roster], whatever its type.
+type anyRoster interface {
 	run(ctx context.Context)
 	evict(ctx context.Context, node string) error
 }
 
-// New returns a node that speaks through a volatile bucket's mirror.
-func New(conn *natsstore.Conn, mirror *natsstore.Mirror, log *slog.Logger) *Node {
-	n := &Node{ID: strings.ToLower(rand.Text()[:10]), Conn: conn, log: log, mirror: mirror, peers: map[string]*peer{}}
-	n.beats = natsstore.NewTable(mirror, "node", n.heard)
-	n.leases = newLeases(mirror)
+// New returns a node. The nodes see each other through live, the mirror of a volatile bucket.
+func New(s store.Store, live *store.Mirror, logger *slog.Logger) *Node {
+	n := &Node{ID: strings.ToLower(rand.Text()[:10]), store: s, mirror: live, logger: logger, peers: map[string]*peer{}}
+	n.beats = store.NewTable(live, "node", n.beatChanged)
+	n.leases = store.NewTable(live, leaseKind, func(_, _ *holder) { n.leasesChanged.Broadcast() })
 	return n
 }
 
-func (n *Node) heard(old, now *beat) {
+func (n *Node) beatChanged(old, now *beat) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	switch {
@@ -78,33 +84,32 @@ func (n *Node) heard(old, now *beat) {
 	}
 }
 
-// noteOwner makes sure that a node with roster entries is watched, even if its heartbeat was never seen.
-func (n *Node) noteOwner(node string) {
+// notePeer makes sure that a node with roster entries is watched for death, even if its heartbeat was never seen.
+func (n *Node) notePeer(id string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if node != n.ID && n.peers[node] == nil {
-		n.peers[node] = &peer{}
+	if id != n.ID && n.peers[id] == nil {
+		n.peers[id] = &peer{}
 	}
 }
 
-// Run sends heartbeats, keeps the rosters true, and clears away what dead nodes
-// left. All rosters must exist before it is called.
+// Run sends heartbeats, keeps the rosters true, and removes what dead nodes left,
+// until ctx ends. Every roster must have been made before it is called.
 func (n *Node) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	for _, r := range n.rosters {
 		wg.Go(func() { r.run(ctx) })
 	}
-	wg.Go(func() { every(ctx, beatEvery, func() { n.bury(ctx) }) })
+	wg.Go(func() { every(ctx, beatEvery, func() { n.evictDead(ctx) }) })
 	every(ctx, beatEvery, func() {
 		if err := n.beats.Put(ctx, beat{n.ID}, n.ID); err != nil {
-			n.log.Debug("heartbeat", "error", err)
+			n.logger.Debug("cannot send a heartbeat", "error", err)
 		}
 	})
 	wg.Wait()
-
 	goodbye, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	_ = n.beats.Delete(goodbye, n.ID) // Otherwise the others find out by its silence.
+	_ = n.beats.Delete(goodbye, n.ID) // If that fails, the other nodes notice the silence.
 }
 
 func every(ctx context.Context, interval time.Duration, fn func()) {
@@ -120,59 +125,47 @@ func every(ctx context.Context, interval time.Duration, fn func()) {
 	}
 }
 
-func (n *Node) bury(ctx context.Context) {
-	for _, node := range n.selectPeers(func(p *peer) bool { return p.silence >= deadAfter }) {
-		err := n.beats.Delete(ctx, node)
-		for _, r := range n.rosters {
-			if err == nil {
-				err = r.evict(ctx, node)
-			}
+func (n *Node) evictDead(ctx context.Context) {
+	for _, id := range n.selectPeers((*peer).dead) {
+		if n.evict(ctx, id) != nil {
+			continue // It is tried again at the next heartbeat.
 		}
 		n.mu.Lock()
-		if p := n.peers[node]; err == nil && p != nil && p.silence >= deadAfter {
-			delete(n.peers, node)
+		if p := n.peers[id]; p != nil && p.dead() {
+			delete(n.peers, id)
 		}
 		n.mu.Unlock()
 	}
 }
 
-// Peers returns the other nodes that seem alive.
+func (p *peer) dead() bool { return p.silence >= deadAfter }
+
+// evict removes a node's heartbeat and roster entries.
+func (n *Node) evict(ctx context.Context, id string) error {
+	if err := n.beats.Delete(ctx, id); err != nil {
+		return err
+	}
+	for _, r := range n.rosters {
+		if err := r.evict(ctx, id); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Peers returns the ids of the other nodes that seem alive.
 func (n *Node) Peers() []string {
-	return n.selectPeers(func(p *peer) bool { return p.beating && p.silence < deadAfter })
+	return n.selectPeers(func(p *peer) bool { return p.beating && !p.dead() })
 }
 
 func (n *Node) selectPeers(keep func(*peer) bool) []string {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	var nodes []string
-	for node, p := range n.peers {
+	var ids []string
+	for id, p := range n.peers {
 		if keep(p) {
-			nodes = append(nodes, node)
+			ids = append(ids, id)
 		}
 	}
-	return nodes
-}
-
-// Gather calls a method on every node, this one included, and returns the answers
-// that came in time. It reports whether every node that may be alive answered.
-func Gather[Req, Resp any](ctx context.Context, n *Node, m natsstore.Method[Req, Resp], req Req) (answers []Resp, complete bool) {
-	var (
-		mu sync.Mutex
-		wg sync.WaitGroup
-	)
-	complete = true
-	for _, node := range append(n.Peers(), n.ID) {
-		wg.Go(func() {
-			answer, err := m.Call(ctx, n.Conn, node, time.Second, req)
-			mu.Lock()
-			defer mu.Unlock()
-			if err == nil {
-				answers = append(answers, answer)
-			} else if !errors.Is(err, natsstore.ErrNobody) {
-				complete = false
-			}
-		})
-	}
-	wg.Wait()
-	return answers, complete
+	return ids
 }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
 // rosterWriters bounds the writes that one roster has in flight.
@@ -27,17 +27,17 @@ type Entry[T any] struct {
 	Value T      `json:"value"`
 }
 
-// A Roster is the entries of all nodes, by topic. A dead node's are removed by
-// the others, and a node that was wrongly taken for dead puts its own back.
+// A Roster is the entries of all nodes, by topic. The living nodes remove a dead
+// node's entries, and a node that was wrongly taken for dead puts its entries back.
 type Roster[T any] struct {
 	node  *Node
-	table *natsstore.Table[Entry[T]]
+	table *store.Table[Entry[T]]
 	kick  coalesce.Kick
 
 	mu     sync.Mutex
 	serial uint64
 	own    map[string]Entry[T]
-	dirty  map[string]struct{} // own entries that the bucket may have wrong
+	stale  map[string]struct{} // ids of own entries on which the bucket may disagree
 	topics map[string]map[string]*Entry[T]
 }
 
@@ -46,14 +46,14 @@ type Roster[T any] struct {
 func NewRoster[T any](n *Node, kind string, changed func(e *Entry[T], present bool)) *Roster[T] {
 	r := &Roster[T]{
 		node: n, kick: coalesce.NewKick(),
-		own: map[string]Entry[T]{}, dirty: map[string]struct{}{}, topics: map[string]map[string]*Entry[T]{},
+		own: map[string]Entry[T]{}, stale: map[string]struct{}{}, topics: map[string]map[string]*Entry[T]{},
 	}
-	r.table = natsstore.NewTable(n.mirror, kind, func(old, now *Entry[T]) {
+	r.table = store.NewTable(n.mirror, kind, func(old, now *Entry[T]) {
 		if old != nil && now != nil { // An entry never changes; it was only written twice.
 			return
 		}
 		e := cmp.Or(now, old)
-		n.noteOwner(e.Node)
+		n.notePeer(e.Node)
 		r.index(e, now != nil)
 		if changed != nil {
 			changed(e, now != nil)
@@ -71,16 +71,19 @@ func (r *Roster[T]) index(e *Entry[T], present bool) {
 			r.topics[e.Topic] = map[string]*Entry[T]{}
 		}
 		r.topics[e.Topic][e.ID] = e
-	} else if delete(r.topics[e.Topic], e.ID); len(r.topics[e.Topic]) == 0 {
+	} else {
+		delete(r.topics[e.Topic], e.ID)
+	}
+	if len(r.topics[e.Topic]) == 0 {
 		delete(r.topics, e.Topic)
 	}
 	if _, wanted := r.own[e.ID]; e.Node == r.node.ID && wanted != present {
-		r.touch(e.ID)
+		r.noteStale(e.ID)
 	}
 }
 
-func (r *Roster[T]) touch(id string) {
-	r.dirty[id] = struct{}{}
+func (r *Roster[T]) noteStale(id string) {
+	r.stale[id] = struct{}{}
 	r.kick.Send()
 }
 
@@ -97,7 +100,7 @@ func (r *Roster[T]) Offer(id, topic string, value T) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.own[id] = Entry[T]{ID: id, Node: r.node.ID, Topic: topic, Value: value}
-	r.touch(id)
+	r.noteStale(id)
 }
 
 // Add adds an entry, and returns once this node's roster shows it and all that came before it.
@@ -118,7 +121,7 @@ func (r *Roster[T]) Remove(id string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.own, id)
-	r.touch(id)
+	r.noteStale(id)
 }
 
 // On returns a topic's entries in no order.
@@ -138,28 +141,26 @@ func (r *Roster[T]) run(ctx context.Context) {
 	for {
 		select {
 		case <-r.kick:
-			if r.settle(ctx) != nil {
-				backoff.Sleep(ctx, backoff.Brief.Delay(0))
-			}
+			_ = backoff.Brief.Until(ctx, func() error { return r.writeStale(ctx) }) // It fails only when ctx ends.
 		case <-ctx.Done():
 			last, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 			defer cancel()
-			_ = r.settle(last) // The other nodes clear away what is left.
+			_ = r.writeStale(last) // If that fails, the other nodes remove what is left.
 			return
 		}
 	}
 }
 
-// settle makes the bucket agree with this node's own entries.
-func (r *Roster[T]) settle(ctx context.Context) error {
+// writeStale makes the bucket agree with this node's own entries.
+func (r *Roster[T]) writeStale(ctx context.Context) error {
 	r.mu.Lock()
-	dirty := r.dirty
-	r.dirty = map[string]struct{}{}
+	stale := r.stale
+	r.stale = map[string]struct{}{}
 	r.mu.Unlock()
 
 	var g errgroup.Group
 	g.SetLimit(rosterWriters)
-	for id := range dirty {
+	for id := range stale {
 		g.Go(func() (err error) {
 			r.mu.Lock()
 			e, wanted := r.own[id]
@@ -173,7 +174,7 @@ func (r *Roster[T]) settle(ctx context.Context) error {
 			if err != nil {
 				r.mu.Lock()
 				defer r.mu.Unlock()
-				r.touch(id)
+				r.noteStale(id)
 			}
 			return err
 		})

@@ -23,8 +23,8 @@ import (
 // data directory and on each stream, and a release refuses one that it does not know.
 const Format = "1"
 
-// diskReserve is left free. JetStream stops for good at its first failed write,
-// so the gateway refuses first, and goes on by itself once there is room.
+// diskReserve is always left free. JetStream stops for good at its first failed write,
+// so the gateway refuses writes before the disk is full, and takes them again once there is room.
 const diskReserve = 4 << 20
 
 // embedded is a NATS server within this process, with no port open.
@@ -32,15 +32,15 @@ type embedded struct {
 	dir    string
 	lock   *flock.Flock
 	server *server.Server
-	log    *slog.Logger
+	logger *slog.Logger
 	full   atomic.Bool
 }
 
-func startEmbedded(dir string, log *slog.Logger) (*embedded, error) {
+func startEmbedded(dir string, logger *slog.Logger) (*embedded, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("data directory: %w; choose another with --data", err)
 	}
-	e := &embedded{dir: dir, lock: flock.New(filepath.Join(dir, "LOCK")), log: log}
+	e := &embedded{dir: dir, lock: flock.New(filepath.Join(dir, "LOCK")), logger: logger}
 	locked, err := e.lock.TryLock()
 	if err != nil {
 		return nil, fmt.Errorf("data directory: %w; choose another with --data", err)
@@ -64,24 +64,24 @@ func (e *embedded) start() error {
 		NoSigs:     true,
 		JetStream:  true,
 		StoreDir:   e.dir,
-		SyncAlways: true,
+		SyncAlways: true, // A write is acknowledged only after its fsync.
 		// Retention and checkRoom bound the disk; the server's own guess would refuse small ones.
 		JetStreamMaxStore:  1 << 60,
 		JetStreamMaxMemory: 1 << 60,
 		MaxPayload:         128 << 20,
 		MaxPending:         512 << 20,
-		// The one client is this process. If it stalls, so has the server.
+		// The only client is this process. If the client stalls then so does the server, so neither should give up on the other.
 		WriteDeadline: time.Hour,
 		PingInterval:  24 * time.Hour,
 	})
 	if err != nil {
 		return fmt.Errorf("embedded log: %w", err)
 	}
-	logger := &serverLog{log: e.log}
-	s.SetLogger(logger, false, false)
+	messages := &serverLogger{logger: e.logger}
+	s.SetLogger(messages, false, false)
 	e.server = s
 	s.Start()
-	if fatal := logger.fatal.Load(); fatal != nil {
+	if fatal := messages.fatal.Load(); fatal != nil {
 		return fmt.Errorf("open the log in %s: %s", e.dir, *fatal)
 	}
 	if !s.ReadyForConnections(time.Minute) {
@@ -108,7 +108,7 @@ func checkFormat(dir string) error {
 
 func (e *embedded) connect() (*nats.Conn, error) {
 	return nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(time.Minute),
-		nats.PingInterval(24*time.Hour), nats.FlusherTimeout(time.Hour), logErrors(e.log))
+		nats.PingInterval(24*time.Hour), nats.FlusherTimeout(time.Hour), logErrors(e.logger))
 }
 
 func (e *embedded) stop() {
@@ -122,8 +122,9 @@ func (e *embedded) stop() {
 func (e *embedded) checkRoom(size int) error {
 	free, known := freeSpace(e.dir)
 	full := known && free < diskReserve+2*uint64(size)
-	if e.full.Swap(full) != full && full {
-		e.log.Error("the disk is full: publishes are refused until there is room; free some, or lower --retention-size", "dir", e.dir, "free", free)
+	wasFull := e.full.Swap(full)
+	if full && !wasFull {
+		e.logger.Error("the disk is full: publishes are refused until there is room; free some, or lower --retention-size", "dir", e.dir, "free", free)
 	}
 	if full {
 		return pubsub.Errorf(pubsub.Unavailable, "the gateway's disk is full (%d bytes free); free some space, or lower --retention-size", free)
@@ -131,29 +132,30 @@ func (e *embedded) checkRoom(size int) error {
 	return nil
 }
 
-// serverLog passes on what the embedded server has to complain of.
-type serverLog struct {
-	log   *slog.Logger
-	fatal atomic.Pointer[string]
+// serverLogger passes on the embedded server's warnings and errors.
+type serverLogger struct {
+	logger *slog.Logger
+	fatal  atomic.Pointer[string]
 }
 
-func (*serverLog) Noticef(string, ...any) {}
-func (*serverLog) Debugf(string, ...any)  {}
-func (*serverLog) Tracef(string, ...any)  {}
+func (*serverLogger) Noticef(string, ...any) {}
+func (*serverLogger) Debugf(string, ...any)  {}
+func (*serverLogger) Tracef(string, ...any)  {}
 
-func (l *serverLog) Warnf(format string, v ...any) {
-	text, level := fmt.Sprintf(format, v...), slog.LevelDebug // Most only say that it recovered from a crash.
+func (l *serverLogger) Warnf(format string, v ...any) {
+	text := fmt.Sprintf(format, v...)
+	level := slog.LevelDebug // Most warnings only say that the server has recovered from a crash.
 	if strings.Contains(strings.ToLower(text), "error") {
 		level = slog.LevelWarn
 	}
-	l.log.Log(context.Background(), level, "embedded NATS", "warning", text)
+	l.logger.Log(context.Background(), level, "embedded NATS", "warning", text)
 }
 
-func (l *serverLog) Errorf(format string, v ...any) {
-	l.log.Error("embedded NATS", "error", fmt.Sprintf(format, v...))
+func (l *serverLogger) Errorf(format string, v ...any) {
+	l.logger.Error("embedded NATS", "error", fmt.Sprintf(format, v...))
 }
 
-func (l *serverLog) Fatalf(format string, v ...any) {
+func (l *serverLogger) Fatalf(format string, v ...any) {
 	l.fatal.Store(new(fmt.Sprintf(format, v...)))
 	l.Errorf(format, v...)
 }

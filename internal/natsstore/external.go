@@ -16,31 +16,35 @@ import (
 )
 
 // The oldest server with atomic batches, direct batch reads and per-message TTLs.
-const oldestMajor, oldestMinor = 2, 12
+const (
+	oldestMajor = 2
+	oldestMinor = 12
+)
 
-func dial(ctx context.Context, opts Options) (*nats.Conn, error) {
-	for failures := 0; ; failures++ {
-		nc, err := nats.Connect(opts.URLs, dialOptions(opts)...)
+func dial(ctx context.Context, opts Options) (conn *nats.Conn, err error) {
+	for attempt := range backoff.Brief.Attempts(ctx) {
+		conn, err = nats.Connect(opts.URLs, dialOptions(opts)...)
 		if err == nil {
-			if err := checkVersion(nc.ConnectedServerVersion()); err != nil {
-				nc.Close()
-				return nil, err
-			}
-			return nc, nil
+			break
 		}
 		if final := misconfigured(err); final != nil {
 			return nil, final
 		}
-		if failures%20 == 0 {
-			opts.Log.Warn("waiting for NATS", "error", err)
-		}
-		if !backoff.Sleep(ctx, backoff.Brief.Delay(0)) {
-			return nil, fmt.Errorf("connect to NATS: %w; check --nats, and that the servers run", err)
+		if attempt.Failures%20 == 0 {
+			opts.Logger.Warn("waiting for NATS", "error", err)
 		}
 	}
+	if err != nil {
+		return nil, fmt.Errorf("connect to NATS: %w; check --nats, and that the servers run", err)
+	}
+	if err := checkVersion(conn.ConnectedServerVersion()); err != nil {
+		conn.Close()
+		return nil, err
+	}
+	return conn, nil
 }
 
-// misconfigured words the errors that waiting will not mend.
+// misconfigured explains an error that waiting will not mend. It returns nil for any other.
 func misconfigured(err error) error {
 	if _, ok := errors.AsType[*url.Error](err); ok { // It quotes the URL, password and all.
 		return errors.New("--nats must be URLs such as nats://user:password@host:4222, with commas between them")
@@ -70,11 +74,11 @@ func dialOptions(opts Options) []nats.Option {
 		nats.IgnoreDiscoveredServers(),
 		nats.DisconnectErrHandler(func(nc *nats.Conn, err error) {
 			if !nc.IsClosed() {
-				opts.Log.Warn("lost the connection to NATS", "error", err)
+				opts.Logger.Warn("lost the connection to NATS", "error", err)
 			}
 		}),
-		nats.ReconnectHandler(func(nc *nats.Conn) { opts.Log.Info("connected to NATS again", "server", nc.ConnectedAddr()) }),
-		logErrors(opts.Log),
+		nats.ReconnectHandler(func(nc *nats.Conn) { opts.Logger.Info("connected to NATS again", "server", nc.ConnectedAddr()) }),
+		logErrors(opts.Logger),
 	}
 	if opts.Credentials != "" {
 		options = append(options, nats.UserCredentials(opts.Credentials))
@@ -88,13 +92,15 @@ func dialOptions(opts Options) []nats.Option {
 	return options
 }
 
-func logErrors(log *slog.Logger) nats.Option {
-	return nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warn("NATS", "error", err) })
+func logErrors(logger *slog.Logger) nats.Option {
+	return nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { logger.Warn("NATS", "error", err) })
 }
 
 func checkVersion(version string) error {
 	var major, minor int
-	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err != nil || major < oldestMajor || major == oldestMajor && minor < oldestMinor {
+	_, err := fmt.Sscanf(version, "%d.%d", &major, &minor)
+	tooOld := major < oldestMajor || (major == oldestMajor && minor < oldestMinor)
+	if err != nil || tooOld {
 		return fmt.Errorf("the NATS server is version %.20s, which is too old; upgrade it to %d.%d or later", version, oldestMajor, oldestMinor)
 	}
 	return nil

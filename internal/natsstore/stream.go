@@ -1,21 +1,23 @@
 package natsstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
 const (
 	formatKey = "ratatosk.format"
-
 	// A cluster that is still starting gets this long to offer three servers.
-	replicaPatience = 15 * time.Second
+	replicaTimeout = 15 * time.Second
 
 	codeNoPeers        jetstream.ErrorCode = 10005
 	codeNoResources    jetstream.ErrorCode = 10047
@@ -24,109 +26,116 @@ const (
 	codeSubjectOverlap jetstream.ErrorCode = 10065
 )
 
-// A Stream is a JetStream stream of this installation.
-type Stream struct {
-	Name     string
-	Metadata map[string]string // as it was when the stream was made
-
-	conn *Conn
+// A stream implements [store.Stream].
+type stream struct {
+	store    *Store
+	name     string // in JetStream
+	prefix   string // of its subjects in JetStream
+	volatile bool
+	metadata map[string]string
 }
 
-// Bounds are the sequence numbers of a stream's first and last messages. First
-// is Last+1 in an empty stream.
-type Bounds struct {
-	First, Last uint64
-	Bytes       uint64
+// Stream implements [store.Store]. Several nodes may open a stream at the same time.
+func (s *Store) Stream(ctx context.Context, name string, opts store.StreamOptions) (store.Stream, error) {
+	opened := &stream{store: s, name: s.opts.Prefix + "_" + name, prefix: s.subject(name + "."), volatile: opts.Volatile}
+	found, err := s.ensurePatiently(ctx, opened.config(opts))
+	if err != nil {
+		return nil, fmt.Errorf("open stream %s: %w", opened.name, err)
+	}
+	if format := found.Metadata[formatKey]; format != Format {
+		return nil, fmt.Errorf("stream %s has format %.20q, and this release reads %s; run the release that wrote it, or set another cluster.prefix", opened.name, format, Format)
+	}
+	opened.metadata = found.Metadata
+	return opened, nil
 }
 
-// Stream opens the stream that holds the subjects under name, makes it if there
-// is none, and brings its limits in line with cfg. Nodes may do so at the same time.
-func (c *Conn) Stream(ctx context.Context, name string, cfg jetstream.StreamConfig) (*Stream, error) {
-	cfg.Name, cfg.Subjects = c.opts.Prefix+"_"+name, []string{c.Subject(name + ".>")}
-	if cfg.Metadata == nil {
-		cfg.Metadata = map[string]string{}
+func (s *stream) config(opts store.StreamOptions) jetstream.StreamConfig {
+	config := jetstream.StreamConfig{
+		Name:       s.name,
+		Subjects:   []string{s.prefix + ">"},
+		MaxAge:     opts.MaxAge,
+		MaxBytes:   opts.MaxBytes,
+		Duplicates: opts.IDLife,
+		Replicas:   cmp.Or(s.store.opts.Replicas, 3),
+		Metadata:   map[string]string{formatKey: Format},
 	}
-	cfg.Metadata[formatKey] = Format
-	if cfg.Replicas = c.opts.Replicas; cfg.Replicas == 0 {
-		cfg.Replicas = 3
+	maps.Copy(config.Metadata, opts.Metadata)
+	if opts.LastOnly {
+		config.MaxMsgsPerSubject = 1
+		config.AllowMsgTTL = true
+	} else {
+		config.AllowDirect = true
+		config.AllowAtomicPublish = true
 	}
-	for began := time.Now(); ; {
-		found, err := c.ensure(ctx, cfg)
-		if err == nil {
-			if format := found.Metadata[formatKey]; format != Format {
-				return nil, fmt.Errorf("stream %s has format %.20q, and this release reads %s; run the release that wrote it, or set another cluster.prefix", cfg.Name, format, Format)
-			}
-			return &Stream{Name: cfg.Name, Metadata: found.Metadata, conn: c}, nil
-		}
+	if opts.Volatile && !s.store.Shared() {
+		config.Storage = jetstream.MemoryStorage
+	}
+	return config
+}
+
+// ensurePatiently waits for a cluster that is starting. Unless the operator has set
+// the number of replicas, it makes do with as many as the cluster has servers for.
+func (s *Store) ensurePatiently(ctx context.Context, want jetstream.StreamConfig) (found jetstream.StreamConfig, err error) {
+	const checkServers = "check that the NATS servers run with --jetstream, and that most are up"
+	began := time.Now()
+	for attempt := range backoff.Brief.Attempts(ctx) {
+		found, err = s.ensure(ctx, want)
 		code := errorCode(err)
-		fewer := c.opts.Replicas == 0 && cfg.Replicas > 1
-		switch {
-		case fewer && code == codeNotClustered:
-			cfg.Replicas = 1
-			continue
-		case fewer && code == codeNoPeers && time.Since(began) > replicaPatience:
-			cfg.Replicas--
-			c.opts.Log.Warn("too few NATS servers for three replicas", "stream", cfg.Name, "replicas", cfg.Replicas)
-			continue
-		case code == codeNoResources:
-			return nil, fmt.Errorf("open stream %s: %w; lower --retention-size, or raise the servers' max_file_store", cfg.Name, err)
-		case errors.Is(err, jetstream.ErrJetStreamNotEnabled), errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount):
-			return nil, fmt.Errorf("open stream %s: %w; start the NATS servers with --jetstream", cfg.Name, err)
-		case c.Embedded(), code == codeNotClustered, code == codeInvalidConfig, code == codeSubjectOverlap:
-			return nil, fmt.Errorf("open stream %s: %w", cfg.Name, err)
+		fewerWillDo := s.opts.Replicas == 0 && want.Replicas > 1
+		if fewerWillDo && code == codeNotClustered {
+			want.Replicas = 1
+			return s.ensurePatiently(ctx, want)
 		}
-		if !backoff.Sleep(ctx, backoff.Brief.Delay(0)) {
-			return nil, fmt.Errorf("open stream %s: %w; check that the NATS servers run with --jetstream, and that most are up", cfg.Name, err)
+		switch {
+		case err == nil:
+			return found, nil
+		case fewerWillDo && code == codeNoPeers && time.Since(began) > replicaTimeout:
+			want.Replicas--
+			s.opts.Logger.Warn("too few NATS servers for three replicas", "stream", want.Name, "replicas", want.Replicas)
+		case code == codeNoResources:
+			return found, fmt.Errorf("%w; lower --retention-size, or raise the servers' max_file_store", err)
+		case errors.Is(err, jetstream.ErrJetStreamNotEnabled), errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount):
+			return found, fmt.Errorf("%w; start the NATS servers with --jetstream", err)
+		case !s.Shared(), code == codeNotClustered, code == codeInvalidConfig, code == codeSubjectOverlap:
+			return found, err
+		case attempt.Failures%20 == 19:
+			s.opts.Logger.Warn("waiting for JetStream; "+checkServers, "stream", want.Name, "error", err)
 		}
 	}
+	return found, fmt.Errorf("%w; %s", err, checkServers)
 }
 
-func (c *Conn) ensure(ctx context.Context, want jetstream.StreamConfig) (jetstream.StreamConfig, error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*c.Patience())
+// ensure makes a stream or updates its limits, and returns its configuration.
+func (s *Store) ensure(ctx context.Context, want jetstream.StreamConfig) (jetstream.StreamConfig, error) {
+	ctx, cancel := context.WithTimeout(ctx, 2*s.Timeout())
 	defer cancel()
-	s, err := c.js.Stream(ctx, want.Name)
+	found, err := s.js.Stream(ctx, want.Name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		if _, err = c.js.CreateStream(ctx, want); err == nil {
-			s, err = c.js.Stream(ctx, want.Name) // Another node's may have won.
+		if _, err := s.js.CreateStream(ctx, want); err != nil {
+			return want, err
 		}
+		found, err = s.js.Stream(ctx, want.Name) // Another node may have made it first, with other metadata.
 	}
 	if err != nil {
 		return want, err
 	}
-	info := s.CachedInfo()
-	if !c.Embedded() && info.Config.Replicas > 1 && (info.Cluster == nil || info.Cluster.Leader == "") {
+	info := found.CachedInfo()
+	if info.Config.Replicas > 1 && (info.Cluster == nil || info.Cluster.Leader == "") {
 		return want, errors.New("it has no leader")
 	}
 	have := info.Config
 	if have.Metadata[formatKey] != Format {
-		return have, nil
+		return have, nil // It belongs to another release, so it is left as it is.
 	}
-	if want.MaxBytes == 0 {
-		want.MaxBytes = have.MaxBytes
+	updated := have
+	updated.MaxAge = want.MaxAge
+	updated.MaxBytes = cmp.Or(want.MaxBytes, have.MaxBytes)
+	updated.Duplicates = cmp.Or(want.Duplicates, have.Duplicates)
+	updated.Replicas = cmp.Or(s.opts.Replicas, have.Replicas)
+	if updated.MaxAge != have.MaxAge || updated.MaxBytes != have.MaxBytes || updated.Replicas != have.Replicas {
+		_, err = s.js.UpdateStream(ctx, updated)
 	}
-	if want.Duplicates == 0 {
-		want.Duplicates = have.Duplicates
-	}
-	if c.opts.Replicas == 0 {
-		want.Replicas = have.Replicas
-	}
-	if have.MaxAge != want.MaxAge || have.MaxBytes != want.MaxBytes || have.Replicas != want.Replicas {
-		have.MaxAge, have.MaxBytes, have.Duplicates, have.Replicas = want.MaxAge, want.MaxBytes, want.Duplicates, want.Replicas
-		_, err = c.js.UpdateStream(ctx, have)
-	}
-	return have, err
-}
-
-// SetMetadata changes one entry of the stream's metadata. Nodes that are running do not notice.
-func (s *Stream) SetMetadata(ctx context.Context, key, value string) error {
-	found, err := s.conn.js.Stream(ctx, s.Name)
-	if err != nil {
-		return err
-	}
-	cfg := found.CachedInfo().Config
-	cfg.Metadata[key] = value
-	_, err = s.conn.js.UpdateStream(ctx, cfg)
-	return err
+	return updated, err
 }
 
 func errorCode(err error) jetstream.ErrorCode {
@@ -136,25 +145,34 @@ func errorCode(err error) jetstream.ErrorCode {
 	return 0
 }
 
-// Bounds asks the stream's leader. The answer is no older than the call.
-func (s *Stream) Bounds(ctx context.Context) (Bounds, error) { return s.conn.bounds.Do(ctx, s.Name) }
+// Metadata implements [store.Stream].
+func (s *stream) Metadata(key string) string { return s.metadata[key] }
 
-func (c *Conn) askBounds(ctx context.Context, stream string) (Bounds, error) {
-	var info struct {
-		State struct {
-			First uint64 `json:"first_seq"`
-			Last  uint64 `json:"last_seq"`
-			Bytes uint64 `json:"bytes"`
-		} `json:"state"`
-		Cluster *struct {
-			Leader string `json:"leader"`
-		} `json:"cluster"`
+// SetMetadata implements [store.Stream].
+func (s *stream) SetMetadata(ctx context.Context, key, value string) error {
+	found, err := s.store.js.Stream(ctx, s.name)
+	if err != nil {
+		return err
 	}
-	if err := c.api(ctx, "STREAM.INFO."+stream, nil, &info); err != nil {
-		return Bounds{}, err
+	config := found.CachedInfo().Config
+	config.Metadata[key] = value
+	_, err = s.store.js.UpdateStream(ctx, config)
+	return err
+}
+
+// Bounds implements [store.Stream]. Concurrent callers share one question to the leader.
+func (s *stream) Bounds(ctx context.Context) (store.Bounds, error) {
+	return s.store.bounds.Do(ctx, s.name)
+}
+
+func (s *Store) askBounds(ctx context.Context, name string) (store.Bounds, error) {
+	found, err := s.js.Stream(ctx, name)
+	if err != nil {
+		return store.Bounds{}, err
 	}
-	if info.Cluster != nil && info.Cluster.Leader == "" && c.NATS.ConnectedClusterName() != "" {
-		return Bounds{}, errors.New("NATS is electing a leader")
+	info := found.CachedInfo()
+	if info.Cluster != nil && info.Cluster.Leader == "" && s.conn.ConnectedClusterName() != "" {
+		return store.Bounds{}, errors.New("NATS is electing a leader")
 	}
-	return Bounds{First: max(info.State.First, 1), Last: info.State.Last, Bytes: info.State.Bytes}, nil
+	return store.Bounds{First: max(info.State.FirstSeq, 1), Last: info.State.LastSeq, Bytes: info.State.Bytes}, nil
 }

@@ -4,134 +4,135 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
 const (
 	heartbeat = 500 * time.Millisecond
-	// Every so many heartbeats, a tail checks that its replica still hears the leader.
+	// After so many heartbeats, a tail checks that its replica still keeps up with the leader.
 	heartbeatsPerCheck = 3
+	recordsPerStep     = 1000
 )
 
-// A Step is what a tail has newly seen: every matching message up to Through
-// that the stream still had.
-type Step struct {
-	Msgs    []Msg
-	Through uint64
-	// Lagged is set if the server was holding messages back for this tail, which
-	// is when retention may have removed some before they were sent.
-	Lagged bool
-}
-
-// Tail calls fn, in order, with the messages after a sequence number that match
-// any of the filters; while none comes, it reports how far the stream has moved.
-// It returns at the first doubt, and the caller starts it again where it got to.
-func (s *Stream) Tail(ctx context.Context, filters []string, after uint64, fn func(Step) error) error {
-	nc := s.conn.NATS
-	inbox, err := nc.SubscribeSync(nc.NewInbox())
+// Tail implements [store.Stream] with a push consumer that lives as long as the call.
+func (s *stream) Tail(ctx context.Context, filters []string, after uint64, fn func(store.Step) error) error {
+	conn := s.store.conn
+	inbox, err := conn.SubscribeSync(conn.NewInbox())
 	if err != nil {
 		return err
 	}
 	defer inbox.Unsubscribe() //nolint:errcheck // It fails only if the connection is gone.
-
 	name := rand.Text()[:12]
-	consumer := s.Name + "." + name
-	defer nc.Publish("$JS.API.CONSUMER.DELETE."+consumer, nil) //nolint:errcheck // It expires anyway.
-	err = s.conn.api(ctx, "CONSUMER.CREATE."+consumer, map[string]any{"stream_name": s.Name, "config": jetstream.ConsumerConfig{
+	// Waiting for the answer, as nats.go would, could hold up a tail that is leaving a dead server.
+	defer conn.Publish("$JS.API.CONSUMER.DELETE."+s.name+"."+name, nil) //nolint:errcheck // The consumer expires anyway.
+	if err := s.createConsumer(ctx, name, inbox.Subject, filters, after); err != nil {
+		return err
+	}
+	t := tail{stream: s, inbox: inbox, seq: after, lagging: true}
+	for {
+		step, err := t.next(ctx)
+		if err != nil {
+			return err
+		}
+		if err := fn(step); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *stream) createConsumer(ctx context.Context, name, inbox string, filters []string, after uint64) error {
+	subjects := make([]string, len(filters))
+	for i, filter := range filters {
+		subjects[i] = s.prefix + filter
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.store.Timeout())
+	defer cancel()
+	_, err := s.store.js.CreatePushConsumer(ctx, s.name, jetstream.ConsumerConfig{
 		Name:              name,
-		DeliverSubject:    inbox.Subject,
+		DeliverSubject:    inbox,
 		DeliverPolicy:     jetstream.DeliverByStartSequencePolicy,
 		OptStartSeq:       after + 1,
-		FilterSubjects:    filters,
+		FilterSubjects:    subjects,
 		AckPolicy:         jetstream.AckNonePolicy,
 		FlowControl:       true,
 		IdleHeartbeat:     heartbeat,
 		InactiveThreshold: 10 * time.Second,
 		Replicas:          1,
 		MemoryStorage:     true,
-	}}, nil)
-	if err != nil {
-		return err
-	}
-
-	t := tail{stream: s, inbox: inbox, seq: after, holding: true}
-	for {
-		step, err := t.next(ctx)
-		if err == nil {
-			err = fn(step)
-		}
-		if err != nil {
-			return err
-		}
-	}
+	})
+	return err
 }
 
+// A tail reads what one consumer pushes, and checks that nothing is lost on the way.
 type tail struct {
-	stream *Stream
+	stream *stream
 	inbox  *nats.Subscription
 
-	seq       uint64 // in the stream
-	delivered uint64 // by the consumer
-	holding   bool   // the server may have had more to send
-	idle      int    // heartbeats
-	leaderSeq uint64 // at the last check
+	seq        uint64 // how far in the stream it has got
+	delivered  uint64 // how many messages the consumer has sent
+	lagging    bool   // the server may have more to send
+	heartbeats int
+	leaderSeq  uint64 // where the leader was at the last check
 }
 
-// next waits for a message, and takes along those that came with it.
-func (t *tail) next(ctx context.Context) (Step, error) {
-	const most = 1000
-	wait, cancel := context.WithTimeout(ctx, t.stream.conn.Patience())
+// next waits for a message, and takes along those that arrived with it.
+func (t *tail) next(ctx context.Context) (store.Step, error) {
+	wait, cancel := context.WithTimeout(ctx, t.stream.store.Timeout())
 	defer cancel()
-	var step Step
+	var step store.Step
 	for {
 		m, err := t.inbox.NextMsgWithContext(wait)
 		if err != nil {
-			return Step{}, err
+			return store.Step{}, err
 		}
-		step.Lagged = step.Lagged || t.holding
-		if m.Header.Get("Status") == "" {
-			err = t.message(m, &step)
-		} else {
-			err = t.control(ctx, m)
+		step.Lagged = step.Lagged || t.lagging
+		switch m.Header.Get("Status") {
+		case "":
+			err = t.takeRecord(m, &step)
+		case "100":
+			err = t.takeControl(ctx, m)
+		default:
+			err = statusError(m)
+		}
+		if err != nil {
+			return store.Step{}, err
 		}
 		step.Through = t.seq
-		if waiting, _, _ := t.inbox.Pending(); err != nil || waiting == 0 || len(step.Msgs) == most {
-			return step, err
+		if waiting, _, _ := t.inbox.Pending(); waiting == 0 || len(step.Records) == recordsPerStep {
+			return step, nil
 		}
 	}
 }
 
-var errMissed = errors.New("a message from NATS went missing")
-
-func (t *tail) message(m *nats.Msg, step *Step) error {
+func (t *tail) takeRecord(m *nats.Msg, step *store.Step) error {
 	meta, err := m.Metadata()
 	if err != nil {
 		return err
 	}
-	if t.delivered++; meta.Sequence.Consumer != t.delivered {
+	t.delivered++
+	if meta.Sequence.Consumer != t.delivered {
 		return errMissed
 	}
-	t.holding = meta.NumPending > 0
+	t.lagging = meta.NumPending > 0
 	if meta.Sequence.Stream > t.seq { // A replica that is behind starts earlier than it was asked to.
 		t.seq = meta.Sequence.Stream
-		step.Msgs = append(step.Msgs, Msg{Subject: m.Subject, Seq: t.seq, Header: m.Header, Data: m.Data})
+		step.Records = append(step.Records, t.stream.record(m.Subject, t.seq, m.Data))
 	}
 	return nil
 }
 
-func (t *tail) control(ctx context.Context, m *nats.Msg) error {
-	if status := m.Header.Get("Status"); status != "100" {
-		return fmt.Errorf("NATS answered %s %s", status, m.Header.Get("Description"))
-	}
-	if resume := strings.TrimSpace(m.Reply + m.Header.Get("Nats-Consumer-Stalled")); resume != "" { // flow control
-		t.holding = true
-		return t.stream.conn.NATS.Publish(resume, nil)
+// takeControl handles a flow-control request or a heartbeat.
+func (t *tail) takeControl(ctx context.Context, m *nats.Msg) error {
+	if resume := strings.TrimSpace(m.Reply + m.Header.Get("Nats-Consumer-Stalled")); resume != "" {
+		t.lagging = true
+		return t.stream.store.conn.Publish(resume, nil)
 	}
 	if m.Header.Get("Nats-Last-Consumer") != strconv.FormatUint(t.delivered, 10) {
 		return errMissed
@@ -140,10 +141,17 @@ func (t *tail) control(ctx context.Context, m *nats.Msg) error {
 	if err != nil {
 		return err
 	}
-	t.seq, t.holding = max(t.seq, seq), false
-	if t.idle++; t.idle%heartbeatsPerCheck != 0 || t.stream.conn.Embedded() {
-		return nil
+	t.seq = max(t.seq, seq)
+	t.lagging = false
+	t.heartbeats++
+	if t.heartbeats%heartbeatsPerCheck == 0 && t.stream.store.Shared() {
+		return t.checkReplica(ctx)
 	}
+	return nil
+}
+
+// checkReplica finds a replica that is cut off from its leader. Such a replica goes on sending heartbeats.
+func (t *tail) checkReplica(ctx context.Context) error {
 	if t.seq < t.leaderSeq {
 		return errors.New("the NATS replica has fallen behind its leader")
 	}

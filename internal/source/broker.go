@@ -2,7 +2,6 @@ package source
 
 import (
 	"context"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -10,9 +9,13 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
+
+// restartBroker is the pause before a broker is read afresh after a write to the log has failed.
+var restartBroker = backoff.Policy{Least: 500 * time.Millisecond, Window: time.Second, Slots: 10}
 
 // A broker is a source behind a [pubsub.Adapter].
 type broker struct {
@@ -22,7 +25,7 @@ type broker struct {
 	retry       backoff.Policy
 	connections int
 
-	current atomic.Pointer[shift]
+	reading atomic.Pointer[reading] // nil unless this node is reading the broker
 }
 
 // AddBroker adds a source that listens on the given number of connections.
@@ -32,11 +35,10 @@ func (s *Set) AddBroker(adapterName, namespace string, adapter pubsub.Adapter, r
 }
 
 func (b *broker) serve() (stop func()) {
-	conn := b.set.Node.Conn
-	stopPublish := publishMethod.Serve(conn, b.origin, func(ctx context.Context, call publishCall) (struct{}, error) {
+	stopPublish := publishMethod.Serve(b.set.Node, b.origin, func(ctx context.Context, call publishCall) (struct{}, error) {
 		return struct{}{}, b.adapter.Publish(ctx, call.Name, call.Message)
 	})
-	stopCheck := checkMethod.Serve(conn, b.origin, func(ctx context.Context, _ struct{}) ([]pubsub.Finding, error) {
+	stopCheck := checkMethod.Serve(b.set.Node, b.origin, func(ctx context.Context, _ struct{}) ([]pubsub.Finding, error) {
 		if checker, ok := b.adapter.(pubsub.Checker); ok {
 			return checker.Check(ctx), nil
 		}
@@ -49,81 +51,71 @@ func (b *broker) serve() (stop func()) {
 }
 
 func (b *broker) lead(ctx context.Context, lease *cluster.Lease) {
-	for {
-		err := b.work(ctx, lease)
-		if ctx.Err() != nil {
-			return
+	for range restartBroker.Attempts(ctx) {
+		err := b.read(ctx, lease)
+		if ctx.Err() == nil {
+			b.set.Logger.Warn("cannot write a source to the log; starting it again", "source", b.origin, "error", err)
 		}
-		b.set.Logger.Warn("cannot write a source to the log; starting it again", "source", b.origin, "error", err)
-		backoff.Sleep(ctx, time.Second)
 	}
 }
 
-// A shift is the reading of a broker from one start, until the lease is lost or a write fails.
-type shift struct {
+// A reading is one spell of reading a broker. It ends when the lease is lost or a write to the log fails.
+type reading struct {
 	*broker
-	intake *intake
+	ingest *ingest
 	links  []*link
 }
 
-func (b *broker) work(ctx context.Context, lease *cluster.Lease) error {
-	ctx, cancel := context.WithCancel(ctx)
-	sh := &shift{broker: b, intake: newIntake(b.set, b.set.Log.Writer(b.origin, lease.Held))}
-	var wg sync.WaitGroup
+func (b *broker) read(ctx context.Context, lease *cluster.Lease) error {
+	r := &reading{broker: b, ingest: newIngest(b.set, b.set.Log.Writer(b.origin, lease.Held))}
+	var tasks supervise.Tasks
+	defer tasks.Stop()
 	for range b.connections {
-		l := newLink(sh)
-		sh.links = append(sh.links, l)
-		wg.Go(func() { l.run(ctx) })
+		l := newLink(r)
+		r.links = append(r.links, l)
+		tasks.Start(l.run)
 	}
-	wg.Go(func() {
-		for sh.review(); backoff.Sleep(ctx, min(time.Second, b.set.Linger/2)); {
-			sh.review()
-		}
-	})
-	b.current.Store(sh)
-	stop := listenMethod.Serve(b.set.Node.Conn, b.origin, func(ctx context.Context, channel string) (event.Position, error) {
-		c, err := b.set.Parse(channel)
-		if err != nil {
-			return 0, err
-		}
-		return sh.linkFor(channel).await(ctx, c)
-	})
+	tasks.Start(r.keepWanted)
 
-	err := sh.intake.run(ctx)
-	cancel()
-	stop()
-	b.current.Store(nil)
-	wg.Wait()
-	return err
+	b.reading.Store(r)
+	defer b.reading.Store(nil)
+	defer listenMethod.Serve(b.set.Node, b.origin, r.listen)()
+	return r.ingest.run(ctx)
 }
 
-func (sh *shift) linkFor(channel string) *link {
-	return sh.links[xxhash.Sum64String(channel)%uint64(len(sh.links))]
+func (r *reading) listen(ctx context.Context, channel string) (event.Position, error) {
+	c, err := r.set.Parse(channel)
+	if err != nil {
+		return 0, err
+	}
+	return r.linkFor(c).awaitUp(ctx, c)
 }
 
-// review tells the links which channels are still wanted.
-func (sh *shift) review() {
-	for _, c := range sh.set.Pinned() {
-		if event.OriginOf(c) == sh.origin {
-			sh.linkFor(c.String()).want(c)
+func (r *reading) linkFor(c pubsub.Channel) *link {
+	return r.links[xxhash.Sum64String(c.String())%uint64(len(r.links))]
+}
+
+// keepWanted keeps telling the links which channels are wanted. A link drops a channel that it has not been told of for the linger time.
+func (r *reading) keepWanted(ctx context.Context) {
+	for {
+		for _, c := range r.set.wantedOf(r.origin) {
+			r.linkFor(c).want(c)
 		}
-	}
-	for _, e := range sh.set.wants.On(sh.origin) {
-		if c, err := sh.set.Parse(e.Value); err == nil {
-			sh.linkFor(e.Value).want(c)
+		for _, l := range r.links {
+			l.kick.Send()
 		}
-	}
-	for _, l := range sh.links {
-		l.kick.Send()
+		if !backoff.Sleep(ctx, min(time.Second, r.set.Linger/2)) {
+			return
+		}
 	}
 }
 
 func (b *broker) status() Status {
-	sh := b.current.Load()
-	if sh == nil {
+	r := b.reading.Load()
+	if r == nil {
 		return statusOf(false, nil)
 	}
-	for _, l := range sh.links {
+	for _, l := range r.links {
 		if status := l.status(); status.State != Connected {
 			return status
 		}

@@ -7,16 +7,16 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A Database is a source of table changes. The cdc package has the one there is, and says what each method does.
+// A Database is a source of table changes. Package cdc implements it, and documents the methods.
 type Database interface {
 	pubsub.Checker
 	Stream(ctx context.Context, log table.Log, live func()) error
@@ -27,8 +27,8 @@ type Database interface {
 }
 
 const (
-	describeMethod natsstore.Method[string, table.Info]            = "describe"
-	coerceMethod   natsstore.Method[coerceCall, []json.RawMessage] = "coerce"
+	describeMethod cluster.Method[string, table.Info]            = "describe"
+	coerceMethod   cluster.Method[coerceCall, []json.RawMessage] = "coerce"
 )
 
 type coerceCall struct {
@@ -38,12 +38,12 @@ type coerceCall struct {
 
 // Describe implements [view.Tables].
 func (s *Set) Describe(ctx context.Context, c pubsub.Channel) (table.Info, error) {
-	return describeMethod.CallPatiently(ctx, s.Node.Conn, event.OriginOf(c), listenTimeout, c.Name())
+	return describeMethod.CallLeader(ctx, s.Node, event.OriginOf(c), listenTimeout, c.Name())
 }
 
 // Coerce implements [view.Tables].
 func (s *Set) Coerce(ctx context.Context, c pubsub.Channel, column table.Column, values []string) ([]json.RawMessage, error) {
-	return coerceMethod.CallPatiently(ctx, s.Node.Conn, event.OriginOf(c), listenTimeout, coerceCall{column, values})
+	return coerceMethod.CallLeader(ctx, s.Node, event.OriginOf(c), listenTimeout, coerceCall{column, values})
 }
 
 // database runs a Database.
@@ -52,22 +52,22 @@ type database struct {
 	origin string
 	db     Database
 	retry  backoff.Policy
-	tried  atomic.Bool // it has been seen to be past its first attempt
+	tried  atomic.Bool // its first attempt is known to be over
 
 	changed coalesce.Signal
 	mu      sync.Mutex
-	at      event.Position // of its Up mark, while it is live
+	at      event.Position // of its Up marker, while it is streaming
 	err     error          // why it is not
 }
 
 // AddDatabase adds a source of table changes.
 func (s *Set) AddDatabase(namespace string, db Database, retry backoff.Policy) {
-	origin := "cdc." + namespace
+	origin := channelname.CDC + "." + namespace
 	s.runners[origin] = &database{set: s, origin: origin, db: db, retry: retry}
 }
 
 func (d *database) serve() (stop func()) {
-	return checkMethod.Serve(d.set.Node.Conn, d.origin, func(ctx context.Context, _ struct{}) ([]pubsub.Finding, error) { return d.db.Check(ctx), nil })
+	return checkMethod.Serve(d.set.Node, d.origin, func(ctx context.Context, _ struct{}) ([]pubsub.Finding, error) { return d.db.Check(ctx), nil })
 }
 
 func (d *database) status() Status {
@@ -86,77 +86,77 @@ func (d *database) setState(at event.Position, err error) {
 	} else if err != nil && (d.err == nil || d.err.Error() != err.Error()) {
 		d.set.Logger.Warn("cannot stream table changes; retrying", "source", d.origin, "error", err)
 	}
-	d.at, d.err = at, err
+	d.at = at
+	d.err = err
 	d.changed.Broadcast()
 }
 
-// await returns the position of the Up mark. It waits only for the first attempt.
-func (d *database) await(ctx context.Context, _ string) (event.Position, error) {
-	for {
+// awaitUp returns the position of the Up marker. It waits only for the first attempt to connect.
+func (d *database) awaitUp(ctx context.Context) (at event.Position, err error) {
+	_ = d.changed.Until(ctx, func() bool { // If ctx ends, at is zero.
 		d.mu.Lock()
-		at, err, changed := d.at, d.err, d.changed.Wait()
-		d.mu.Unlock()
-		if at != 0 {
-			return at, nil
-		}
-		if err != nil {
-			return 0, errDown
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return 0, errDown
-		}
+		defer d.mu.Unlock()
+		at = d.at
+		return at != 0 || d.err != nil
+	})
+	if at == 0 {
+		return 0, errDown
 	}
+	return at, nil
 }
 
-// discreet keeps a connection's error, which may name hosts and roles, from clients.
-func discreet[T any](value T, err error) (T, error) {
+// redact keeps a connection's error, which may name hosts and roles, from clients.
+func redact[T any](value T, err error) (T, error) {
 	if pubsub.CodeOf(err) == pubsub.Unavailable {
 		err = errDown
 	}
 	return value, err
 }
 
-func (d *database) lead(ctx context.Context, lease *cluster.Lease) {
-	conn := d.set.Node.Conn
-	defer listenMethod.Serve(conn, d.origin, d.await)()
-	defer describeMethod.Serve(conn, d.origin, func(ctx context.Context, name string) (table.Info, error) {
-		if _, err := d.await(ctx, name); err != nil { // Until then the publication may not be made.
-			return table.Info{}, err
-		}
-		return discreet(d.db.Describe(ctx, name))
-	})()
-	defer coerceMethod.Serve(conn, d.origin, func(ctx context.Context, call coerceCall) ([]json.RawMessage, error) {
-		return discreet(d.db.Coerce(ctx, call.Column, call.Values))
-	})()
-	snapshots := newSnapshots(ctx, d)
-	defer snapshots.wait()
-	defer rowsMethod.Serve(conn, d.origin, snapshots.read)()
-	defer d.setState(0, nil)
+func (d *database) describe(ctx context.Context, name string) (table.Info, error) {
+	if _, err := d.awaitUp(ctx); err != nil { // Until then, the publication may not have been made.
+		return table.Info{}, err
+	}
+	return d.db.Describe(ctx, name)
+}
 
-	announced := false // the log's last mark is Down
-	for failures := 0; ; failures++ {
+func (d *database) lead(ctx context.Context, lease *cluster.Lease) {
+	node := d.set.Node
+	defer listenMethod.Serve(node, d.origin, func(ctx context.Context, _ string) (event.Position, error) { return d.awaitUp(ctx) })()
+	defer describeMethod.Serve(node, d.origin, func(ctx context.Context, name string) (table.Info, error) {
+		return redact(d.describe(ctx, name))
+	})()
+	defer coerceMethod.Serve(node, d.origin, func(ctx context.Context, call coerceCall) ([]json.RawMessage, error) {
+		return redact(d.db.Coerce(ctx, call.Column, call.Values))
+	})()
+	snapshots := &snapshots{database: d, open: map[string]*snapshot{}}
+	defer snapshots.tasks.Stop()
+	defer rowsMethod.Serve(node, d.origin, snapshots.read)()
+	defer d.setState(0, nil)
+	d.keepStreaming(ctx, lease)
+}
+
+func (d *database) keepStreaming(ctx context.Context, lease *cluster.Lease) {
+	logSaysDown := false
+	for attempt := range d.retry.Attempts(ctx) {
 		began := time.Now()
-		wasLive, err := d.attempt(ctx, lease)
+		wasUp, err := d.stream(ctx, lease)
 		if ctx.Err() != nil {
 			return
 		}
 		d.setState(0, err)
-		if wasLive || !announced {
-			down := []*event.Event{{Kind: event.Down}}
-			announced = d.set.Log.Writer(d.origin, lease.Held).Append(ctx, down) == nil
+		if wasUp || !logSaysDown {
+			err := d.set.Log.Writer(d.origin, lease.Held).Append(ctx, []*event.Event{{Kind: event.Down}})
+			logSaysDown = err == nil
 		}
-		if wasLive && time.Since(began) > time.Second {
-			failures = 0
-		}
-		if !backoff.Sleep(ctx, d.retry.Delay(failures)) {
-			return
+		if wasUp && time.Since(began) > time.Second {
+			attempt.Reset()
 		}
 	}
 }
 
-func (d *database) attempt(ctx context.Context, lease *cluster.Lease) (wasLive bool, err error) {
+// stream makes one attempt, and returns when it fails.
+func (d *database) stream(ctx context.Context, lease *cluster.Lease) (wasUp bool, err error) {
 	log, err := openTableLog(ctx, d.set, d.set.Log.Writer(d.origin, lease.Held))
 	if err != nil {
 		return false, err
@@ -171,14 +171,14 @@ func (d *database) attempt(ctx context.Context, lease *cluster.Lease) (wasLive b
 		}
 	})
 	fail(d.db.Stream(ctx, log, func() {
-		up := &event.Event{Kind: event.Up}
-		if err := log.writer.Append(ctx, []*event.Event{up}); err != nil {
+		marker := &event.Event{Kind: event.Up}
+		if err := log.writer.Append(ctx, []*event.Event{marker}); err != nil {
 			fail(err)
 			return
 		}
-		wasLive = true
-		d.setState(up.Pos, nil)
+		wasUp = true
+		d.setState(marker.Pos, nil)
 	}))
 	wg.Wait()
-	return wasLive, context.Cause(ctx)
+	return wasUp, context.Cause(ctx)
 }

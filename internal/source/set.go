@@ -1,11 +1,16 @@
 // Package source runs a gateway's brokers and databases.
 //
-// Of the nodes that have a source's settings, the one that holds its lease reads
-// it and writes what it hears to the log. Every node, with the settings or
-// without, serves the source's channels by calling that one.
+// Of the nodes that have a source's settings, the one that holds its lease reads it,
+// and writes its events to the log. It also writes markers, which say when the source
+// went down and came up, and whether something was missed in between. Every node
+// serves the source's channels, by calling that node where it has to.
+//
+// broker.go, link.go, upstream.go and ingest.go read brokers. database.go and
+// tablelog.go read databases, and snapshot.go and spool.go serve their rows.
 package source
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"maps"
@@ -13,8 +18,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
@@ -27,12 +32,13 @@ const (
 	publishTimeout = 5 * time.Second
 )
 
-// The calls that a source's nodes serve, at its origin. Any node with the settings serves the last two.
+// These are served at a source's origin. The node that reads the source serves the first
+// two, and every node that has its settings serves the other two.
 const (
-	listenMethod  natsstore.Method[string, event.Position]     = "listen"
-	statusMethod  natsstore.Method[struct{}, Status]           = "status"
-	publishMethod natsstore.Method[publishCall, struct{}]      = "publish"
-	checkMethod   natsstore.Method[struct{}, []pubsub.Finding] = "check"
+	listenMethod  cluster.Method[string, event.Position]     = "listen"
+	statusMethod  cluster.Method[struct{}, Status]           = "status"
+	publishMethod cluster.Method[publishCall, struct{}]      = "publish"
+	checkMethod   cluster.Method[struct{}, []pubsub.Finding] = "check"
 )
 
 type publishCall struct {
@@ -40,12 +46,22 @@ type publishCall struct {
 	Message pubsub.Message
 }
 
+// Log is what sources need of the event log. [eventlog.Log] documents the methods.
+type Log interface {
+	Writer(origin string, held func() bool) *eventlog.Writer
+	MaxEvent() int
+	Head() event.Position
+	End(context.Context) (event.Position, error)
+	Scan(ctx context.Context, s *eventlog.Selection, after, until event.Position, fn func(*event.Event) bool) error
+	SendEphemeralHere(context.Context, *event.Event) error
+}
+
 // Deps are what sources need of the rest of the gateway.
 type Deps struct {
-	Node   *cluster.Node
-	Log    *eventlog.Log
-	Views  *projection.Maker
-	Logger *slog.Logger
+	Node        *cluster.Node
+	Log         Log
+	Projections *projection.Maker
+	Logger      *slog.Logger
 
 	Parse func(string) (pubsub.Channel, error)
 	// Admit turns a broker's message into an event, or into nil.
@@ -72,7 +88,7 @@ type Set struct {
 	providers *cluster.Roster[struct{}]
 	wants     *cluster.Roster[string] // channels, by origin
 
-	// seen has the origins that any node has had. While none has, they are down, not unknown.
+	// seen holds the origins that any node has ever had. If no node has one just now, it is down, and not unknown.
 	seen sync.Map
 
 	mu     sync.Mutex
@@ -90,10 +106,10 @@ func NewSet(deps Deps) *Set {
 	s.wants = cluster.NewRoster[string](deps.Node, "want", nil)
 	s.providers = cluster.NewRoster(deps.Node, "source", func(e *cluster.Entry[struct{}], present bool) {
 		s.seen.Store(e.Topic, true)
-		if !present && len(s.providers.On(e.Topic)) == 0 { // Nobody is left to write a Down mark.
+		if !present && len(s.providers.On(e.Topic)) == 0 { // Nobody is left to write a Down marker.
 			ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 			defer cancel()
-			_ = s.Log.CastHere(ctx, &event.Event{Origin: e.Topic, Kind: event.Down}) // It fails only if this node is stopping.
+			_ = s.Log.SendEphemeralHere(ctx, &event.Event{Origin: e.Topic, Kind: event.Down}) // It fails only if this node is stopping.
 		}
 	})
 	return s
@@ -109,7 +125,7 @@ func (s *Set) Run(ctx context.Context) {
 			s.providers.Offer(id, origin, struct{}{})
 			defer s.providers.Remove(id)
 			s.Node.Lead(ctx, "source."+origin, func(ctx context.Context, lease *cluster.Lease) {
-				defer statusMethod.Serve(s.Node.Conn, origin, func(context.Context, struct{}) (Status, error) { return r.status(), nil })()
+				defer statusMethod.Serve(s.Node, origin, func(context.Context, struct{}) (Status, error) { return r.status(), nil })()
 				r.lead(ctx, lease)
 			})
 		})
@@ -117,12 +133,9 @@ func (s *Set) Run(ctx context.Context) {
 	wg.Wait()
 }
 
-// Sourced reports whether a channel's events come from outside the gateway.
-func Sourced(c pubsub.Channel) bool { return event.IsTable(c) || event.IsBroker(c) }
-
 // Check refuses a channel whose source no node has the settings of.
 func (s *Set) Check(ctx context.Context, c pubsub.Channel) error {
-	if !Sourced(c) {
+	if !event.TraitsOf(c).HasSource() {
 		return nil
 	}
 	origin := event.OriginOf(c)
@@ -136,27 +149,32 @@ func (s *Set) Check(ctx context.Context, c pubsub.Channel) error {
 	if err := s.providers.Sync(ctx); err != nil || known() {
 		return err
 	}
-	section := c.Adapter()
-	if section == "cdc" {
-		section = "postgres"
-	}
-	if event.IsTable(c) && s.runners["postgres."+c.Namespace()] != nil {
+	section := cmp.Or(event.TraitsOf(c).Section, c.Adapter())
+	if event.IsTable(c) && s.runners[section+"."+c.Namespace()] != nil {
 		return pubsub.Errorf(pubsub.NotFound, "no table is published from the Postgres namespace %q; name some with --tables, or under tables: in the configuration", c.Namespace())
 	}
-	if c.Namespace() == "default" {
+	if c.Namespace() == channelname.DefaultNamespace {
 		return pubsub.Errorf(pubsub.UnknownNamespace, "no %s server is configured; start the gateway with --%s URL", section, section)
 	}
 	return pubsub.Errorf(pubsub.UnknownNamespace, "no %s server is configured under the namespace %q; add %s: {%s: {url: ...}} to the configuration",
 		section, c.Namespace(), section, c.Namespace())
 }
 
-// Listen returns once a channel's source is being heard, with the position of the
-// mark that says so. It is heard for the linger time, or while it is wanted.
+// Listen returns once the gateway is subscribed to a channel's source, with the position of
+// the Up marker that says so. It stays subscribed for the linger time, or while the channel is wanted.
 func (s *Set) Listen(ctx context.Context, c pubsub.Channel) (event.Position, error) {
-	if !Sourced(c) {
+	if !event.TraitsOf(c).HasSource() {
 		return 0, nil
 	}
-	return listenMethod.CallPatiently(ctx, s.Node.Conn, event.OriginOf(c), listenTimeout, c.String())
+	return listenMethod.CallLeader(ctx, s.Node, event.OriginOf(c), listenTimeout, c.String())
+}
+
+// ListenIfUp is Listen, except that a source which is down is no error. After it, what is published to a source that is up is not missed.
+func (s *Set) ListenIfUp(ctx context.Context, c pubsub.Channel) error {
+	if _, err := s.Listen(ctx, c); pubsub.CodeOf(err) != pubsub.Unavailable {
+		return err
+	}
+	return nil
 }
 
 // Want keeps a broker's channel listened to until release is called.
@@ -173,23 +191,35 @@ func (s *Set) Want(c pubsub.Channel) (release func()) {
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if w.count--; w.count == 0 {
+		w.count--
+		if w.count == 0 {
 			delete(s.wanted, c)
 			s.wants.Remove(w.id)
 		}
 	}
 }
 
+// wantedOf returns the channels of a broker that are pinned, or have a client on any node.
+func (s *Set) wantedOf(origin string) []pubsub.Channel {
+	channels := slices.DeleteFunc(s.Pinned(), func(c pubsub.Channel) bool { return event.OriginOf(c) != origin })
+	for _, e := range s.wants.On(origin) {
+		if c, err := s.Parse(e.Value); err == nil {
+			channels = append(channels, c)
+		}
+	}
+	return channels
+}
+
 // Publish returns once a channel's broker has taken the message.
 func (s *Set) Publish(ctx context.Context, c pubsub.Channel, m pubsub.Message) error {
-	_, err := publishMethod.Call(ctx, s.Node.Conn, event.OriginOf(c), publishTimeout, publishCall{c.Name(), m})
+	_, err := publishMethod.Call(ctx, s.Node, event.OriginOf(c), publishTimeout, publishCall{c.Name(), m})
 	if pubsub.CodeOf(err) == pubsub.Unavailable {
 		return pubsub.Errorf(pubsub.Unavailable, "the broker of %s did not confirm the message: %v", c, err)
 	}
 	return err
 }
 
-// origins returns every source that any node has, sorted.
+// origins returns the origin of every source that any node has, sorted.
 func (s *Set) origins() []string {
 	origins := slices.Collect(maps.Keys(s.runners))
 	for _, e := range s.providers.All() {

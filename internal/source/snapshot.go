@@ -9,7 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
@@ -17,10 +18,10 @@ import (
 )
 
 const (
-	rowsMethod natsstore.Method[rowsCall, rowsPage] = "rows"
+	rowsMethod cluster.Method[rowsCall, rowsPage] = "rows"
 
 	rowsPoll = 2 * time.Second // a call that has no rows to give returns after this
-	// A snapshot that nobody has asked more of for this long is dropped.
+	// A snapshot is dropped if nobody has asked for more of it for this long.
 	snapshotIdle = 2 * time.Minute
 )
 
@@ -37,7 +38,7 @@ type snapshotStart struct {
 }
 
 type rowsPage struct {
-	Data []byte      // the events' data, one a line, cut anywhere
+	Data []byte      // one row on each line; a page may end within a line
 	Seam *table.Seam // set on the last page
 }
 
@@ -47,19 +48,20 @@ func (s *Set) Snapshot(ctx context.Context, c pubsub.Channel, plan projection.Pl
 	call := rowsCall{ID: rand.Text(), Start: &snapshotStart{c.String(), plan}}
 	defer func() {
 		if err != nil {
-			_, _ = rowsMethod.Call(context.WithoutCancel(ctx), s.Node.Conn, event.OriginOf(c), time.Second, rowsCall{ID: call.ID, Drop: true}) // Else it idles out.
+			_, _ = rowsMethod.Call(context.WithoutCancel(ctx), s.Node, event.OriginOf(c), time.Second, rowsCall{ID: call.ID, Drop: true}) // If that fails, it is dropped as idle.
 		}
 	}()
 	var rest []byte
 	for {
-		page, err := rowsMethod.CallPatiently(ctx, s.Node.Conn, event.OriginOf(c), rowsPoll+listenTimeout, call)
+		page, err := rowsMethod.CallLeader(ctx, s.Node, event.OriginOf(c), rowsPoll+listenTimeout, call)
 		if err != nil {
 			return table.Seam{}, err
 		}
-		call.Start, call.Offset = nil, call.Offset+int64(len(page.Data))
-		rows := bytes.Split(append(rest, page.Data...), []byte("\n"))
-		rows, rest = rows[:len(rows)-1], rows[len(rows)-1]
-		if err := emit(rows); err != nil {
+		call.Start = nil
+		call.Offset += int64(len(page.Data))
+		lines := bytes.Split(append(rest, page.Data...), []byte("\n"))
+		rest = lines[len(lines)-1] // The page may end within a row.
+		if err := emit(lines[:len(lines)-1]); err != nil {
 			return table.Seam{}, err
 		}
 		if page.Seam != nil {
@@ -68,11 +70,10 @@ func (s *Set) Snapshot(ctx context.Context, c pubsub.Channel, plan projection.Pl
 	}
 }
 
-// snapshots are those that the node that reads a database is taking or handing out.
+// snapshots are the snapshots of one database that are being taken or read. They live on the node that reads the database.
 type snapshots struct {
 	*database
-	ctx    context.Context
-	tasks  sync.WaitGroup
+	tasks  supervise.Tasks
 	onDisk atomic.Int64
 
 	mu   sync.Mutex
@@ -85,20 +86,9 @@ type snapshot struct {
 	idle *time.Timer
 }
 
-func newSnapshots(ctx context.Context, d *database) *snapshots {
-	return &snapshots{database: d, ctx: ctx, open: map[string]*snapshot{}}
-}
-
-// wait returns once all have been cleared away, which they are when their context ends.
-func (all *snapshots) wait() {
-	all.mu.Lock() // Once it is had, start sees that the context has ended.
-	defer all.tasks.Wait()
-	defer all.mu.Unlock()
-}
-
 func (all *snapshots) read(ctx context.Context, call rowsCall) (rowsPage, error) {
 	all.mu.Lock()
-	if call.Start != nil && all.open[call.ID] == nil && all.ctx.Err() == nil {
+	if call.Start != nil && all.open[call.ID] == nil {
 		all.start(call.ID, *call.Start)
 	}
 	s := all.open[call.ID]
@@ -117,14 +107,14 @@ func (all *snapshots) read(ctx context.Context, call rowsCall) (rowsPage, error)
 	if err != nil || page.Seam != nil {
 		s.drop()
 	}
-	return discreet(page, err)
+	return redact(page, err)
 }
 
+// start has a task take a snapshot, and keep it until it is dropped. The lock is held.
 func (all *snapshots) start(id string, start snapshotStart) {
-	ctx, drop := context.WithCancel(all.ctx)
+	ctx, drop := context.WithCancel(all.tasks.Context())
 	s := &snapshot{spool: spool{onDisk: &all.onDisk}, drop: drop, idle: time.AfterFunc(snapshotIdle, drop)}
-	all.open[id] = s
-	all.tasks.Go(func() {
+	started := all.tasks.Go(func() {
 		seam, err := all.take(ctx, start, &s.spool)
 		if pubsub.CodeOf(err) == pubsub.Unavailable && ctx.Err() == nil && !errors.Is(err, errDown) {
 			all.set.Logger.Warn("cannot take a snapshot", "channel", start.Channel, "error", err)
@@ -137,6 +127,9 @@ func (all *snapshots) start(id string, start snapshotStart) {
 		defer all.mu.Unlock()
 		delete(all.open, id)
 	})
+	if started {
+		all.open[id] = s
+	}
 }
 
 func (all *snapshots) take(ctx context.Context, start snapshotStart, out *spool) (table.Seam, error) {
@@ -144,19 +137,16 @@ func (all *snapshots) take(ctx context.Context, start snapshotStart, out *spool)
 	if err != nil {
 		return table.Seam{}, err
 	}
-	v, err := all.set.Views.New(c, start.Plan)
+	p, err := all.set.Projections.New(c, start.Plan)
 	if err != nil {
 		return table.Seam{}, err
 	}
-	if _, err := all.await(ctx, ""); err != nil {
-		return table.Seam{}, err
-	}
-	info, err := all.db.Describe(ctx, c.Name())
+	info, err := all.describe(ctx, c.Name())
 	if err != nil {
 		return table.Seam{}, err
 	}
-	render := v.Rows(info)
-	return all.db.Snapshot(ctx, v.Query(info), func(record []byte) error {
+	render := p.Rows(info)
+	return all.db.Snapshot(ctx, p.Query(info), func(record []byte) error {
 		if data := render(record); data != nil {
 			return out.add(data)
 		}

@@ -35,11 +35,13 @@ type spool struct {
 func (s *spool) add(line []byte) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.tail = append(append(s.tail, line...), '\n'); len(s.tail) < spoolPage {
+	s.tail = append(append(s.tail, line...), '\n')
+	if len(s.tail) < spoolPage {
 		return nil
 	}
 	if s.file == nil {
-		if s.file, err = os.CreateTemp("", "ratatosk-snapshot-"); err != nil {
+		s.file, err = os.CreateTemp("", "ratatosk-snapshot-")
+		if err != nil {
 			return fmt.Errorf("spool: %w", err)
 		}
 		_ = os.Remove(s.file.Name()) // Where an open file can be removed, not even a crash leaves it behind.
@@ -55,7 +57,8 @@ func (s *spool) add(line []byte) (err error) {
 		return fmt.Errorf("spool: %w", err)
 	}
 	s.onDisk.Add(size)
-	s.stored, s.tail = s.stored+size, s.tail[:0]
+	s.stored += size
+	s.tail = s.tail[:0]
 	s.grown.Broadcast()
 	return nil
 }
@@ -63,23 +66,20 @@ func (s *spool) add(line []byte) (err error) {
 func (s *spool) finish(seam table.Seam, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.seam, s.err = &seam, err
+	s.seam = &seam
+	s.err = err
 	s.grown.Broadcast()
 }
 
 // page returns the bytes from an offset. If ctx ends before there are any, the page is empty.
 func (s *spool) page(ctx context.Context, offset int64) (rowsPage, error) {
+	_ = s.grown.Until(ctx, func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return offset < s.stored || s.seam != nil
+	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for offset == s.stored && s.seam == nil && ctx.Err() == nil {
-		grown := s.grown.Wait()
-		s.mu.Unlock()
-		select {
-		case <-grown:
-		case <-ctx.Done():
-		}
-		s.mu.Lock()
-	}
 	switch {
 	case s.err != nil:
 		return rowsPage{}, s.err

@@ -45,11 +45,11 @@ func (s *Set) Statuses(ctx context.Context, check bool) []Status {
 }
 
 func (s *Set) status(ctx context.Context, origin string) Status {
-	status, err := statusMethod.Call(ctx, s.Node.Conn, origin, time.Second, struct{}{})
+	status, err := statusMethod.Call(ctx, s.Node, origin, time.Second, struct{}{})
 	switch {
 	case err != nil:
 		status.State = Connecting
-	case !statusMethod.ServedHere(s.Node.Conn, origin):
+	case !statusMethod.ServedHere(s.Node, origin):
 		status.State = Standby
 	}
 	status.Adapter, status.Namespace, _ = strings.Cut(origin, ".")
@@ -57,7 +57,7 @@ func (s *Set) status(ctx context.Context, origin string) Status {
 }
 
 func (s *Set) check(ctx context.Context, origin string) []pubsub.Finding {
-	findings, err := checkMethod.Call(ctx, s.Node.Conn, origin, 20*time.Second, struct{}{})
+	findings, err := checkMethod.Call(ctx, s.Node, origin, 20*time.Second, struct{}{})
 	if err != nil {
 		return []pubsub.Finding{{Level: pubsub.Failure, Message: err.Error()}}
 	}
@@ -71,8 +71,9 @@ func (s *Set) Ready(ctx context.Context) error {
 		if !ok || db.tried.Load() {
 			continue
 		}
-		status, err := statusMethod.Call(ctx, s.Node.Conn, origin, time.Second, struct{}{})
-		if err != nil || status.State == Connecting && status.Error == "" {
+		status, err := statusMethod.Call(ctx, s.Node, origin, time.Second, struct{}{})
+		starting := status.State == Connecting && status.Error == ""
+		if err != nil || starting {
 			return pubsub.Errorf(pubsub.Unavailable, "the source %s is still starting", origin)
 		}
 		db.tried.Store(true)
@@ -80,7 +81,7 @@ func (s *Set) Ready(ctx context.Context) error {
 	return nil
 }
 
-// statusOf words the outcome of the latest attempt to connect.
+// statusOf describes the outcome of the latest attempt to connect.
 func statusOf(live bool, err error) Status {
 	switch {
 	case live:

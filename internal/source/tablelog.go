@@ -17,7 +17,7 @@ type tableLog struct {
 	mu         sync.Mutex
 	checkpoint []byte
 	end        event.Position
-	appending  bool // or an append has failed, and may have been stored
+	appending  bool // it stays set after an append that failed, because that may have been stored
 }
 
 func openTableLog(ctx context.Context, set *Set, writer *eventlog.Writer) (*tableLog, error) {
@@ -41,7 +41,7 @@ func (t *tableLog) Append(ctx context.Context, events []*event.Event, checkpoint
 	}
 	for _, e := range events {
 		if e.Kind != event.Message && strings.HasSuffix(e.Channel, ":*") {
-			e.Channel = ""
+			e.Channel = "" // The marker is for every table.
 		}
 	}
 	t.mu.Lock()
@@ -52,7 +52,9 @@ func (t *tableLog) Append(ctx context.Context, events []*event.Event, checkpoint
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.checkpoint, t.end, t.appending = checkpoint, events[len(events)-1].Pos, false
+	t.checkpoint = checkpoint
+	t.end = events[len(events)-1].Pos
+	t.appending = false
 	return nil
 }
 
@@ -66,7 +68,7 @@ func (t *tableLog) Save(ctx context.Context, checkpoint []byte) error {
 	return nil
 }
 
-// End moves with the log while the tables are idle, so that a snapshot's cursor is not one that has expired.
+// End moves with the log while the tables are idle, so that a snapshot does not get a cursor that has expired.
 func (t *tableLog) End() event.Position {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -81,9 +83,8 @@ func (t *tableLog) Scan(ctx context.Context, channel string, after, until event.
 	if err != nil {
 		return err
 	}
-	_, err = t.set.Log.Scan(ctx, eventlog.Select(c), after, until, func(e *event.Event) bool {
+	return t.set.Log.Scan(ctx, eventlog.Select(c), after, until, func(e *event.Event) bool {
 		fn(e)
 		return true
 	})
-	return err
 }

@@ -14,8 +14,8 @@ import (
 // stretches that it has counted, so that asking again costs only what is new.
 type counter struct {
 	mu        sync.Mutex
-	filter    *projection.View // that the counts are for
-	stretches []stretch        // one after the other
+	filter    *projection.Projection // that the counts are for
+	stretches []stretch              // one after the other
 }
 
 type stretch struct {
@@ -28,7 +28,7 @@ func (r *runner) count(ctx context.Context) (Counts, error) {
 		counts Counts
 		at     progress
 		d      *definition
-		filter *projection.View
+		filter *projection.Projection
 	)
 	err := r.ask(ctx, func() {
 		counts = Counts{Members: len(r.members), Backlog: len(r.Open), tally: r.tally, Error: r.hook.failure}
@@ -37,7 +37,9 @@ func (r *runner) count(ctx context.Context) (Counts, error) {
 				counts.Pending++
 			}
 		}
-		at, d, filter = r.progress, r.def, r.filter
+		at = r.progress
+		d = r.def
+		filter = r.filter
 	})
 	if err != nil {
 		return Counts{}, err
@@ -51,7 +53,7 @@ func (r *runner) count(ctx context.Context) (Counts, error) {
 	return counts, err
 }
 
-func (c *counter) count(ctx context.Context, log *eventlog.Log, s *eventlog.Selection, filter *projection.View, after event.Position) (int, error) {
+func (c *counter) count(ctx context.Context, log Log, s *eventlog.Selection, filter *projection.Projection, after event.Position) (int, error) {
 	const stretchEvents = 1000
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -60,13 +62,15 @@ func (c *counter) count(ctx context.Context, log *eventlog.Log, s *eventlog.Sele
 		return 0, err
 	}
 	if c.filter != filter {
-		c.filter, c.stretches = filter, nil
+		c.filter = filter
+		c.stretches = nil
 	}
 	scan := func(after, until event.Position) ([]stretch, error) {
 		found := []stretch{{after: after, through: until}}
-		_, err := log.Scan(ctx, s, after, until, func(e *event.Event) bool {
+		err := log.Scan(ctx, s, after, until, func(e *event.Event) bool {
 			if last := &found[len(found)-1]; e.Kind == event.Message && filter.Judge(e) == projection.Show {
-				if last.events++; last.events == stretchEvents {
+				last.events++
+				if last.events == stretchEvents {
 					last.through = e.Pos
 					found = append(found, stretch{after: e.Pos, through: until})
 				}
@@ -79,10 +83,12 @@ func (c *counter) count(ctx context.Context, log *eventlog.Log, s *eventlog.Sele
 	// Only whole stretches are kept. What lies before and after them is counted afresh.
 	kept := slices.DeleteFunc(c.stretches, func(s stretch) bool { return s.after < after || s.events < stretchEvents })
 	c.stretches = kept
-	total, from := len(kept)*stretchEvents, after
+	total := len(kept) * stretchEvents
+	from := after
 	var before []stretch
 	if len(kept) > 0 {
-		if before, err = scan(after, kept[0].after); err != nil {
+		before, err = scan(after, kept[0].after)
+		if err != nil {
 			return 0, err
 		}
 		from = kept[len(kept)-1].through

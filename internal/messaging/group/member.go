@@ -7,14 +7,14 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 // Every node serves this, at its id.
-const deliverMethod natsstore.Method[[]parcel, struct{}] = "group-deliver"
+const deliverMethod cluster.Method[[]parcel, struct{}] = "group-deliver"
 
 // A parcel is a frame for a member.
 type parcel struct {
@@ -22,7 +22,7 @@ type parcel struct {
 	Frame  json.RawMessage
 }
 
-// A Verb is what a member says of a delivery.
+// A Verb is how a member settles a delivery.
 type Verb string
 
 // The verbs.
@@ -38,8 +38,8 @@ type settlement struct {
 	Reason          string
 }
 
-// A seat is a member as its group's runner knows it.
-type seat struct {
+// A membership is a member's entry in the roster, from which its group's runner learns of it.
+type membership struct {
 	Prefetch int             `json:"prefetch,omitempty"` // 0 if it gave none
 	Front    bool            `json:"front,omitempty"`
 	Joined   time.Time       `json:"joined"`
@@ -75,9 +75,8 @@ func (s *Service) Join(ctx context.Context, c pubsub.Channel, name string, j Joi
 	d, err := s.find(ctx, c, name)
 	if d == nil && err == nil {
 		var defaults Settings
-		if err = defaults.complete(); err == nil {
-			d, err = s.create(ctx, c, name, defaults, projection.Plan{})
-		}
+		defaults.fillDefaults()
+		d, err = s.create(ctx, c, name, defaults, projection.Plan{})
 	}
 	if err != nil {
 		return nil, err
@@ -87,7 +86,7 @@ func (s *Service) Join(ctx context.Context, c pubsub.Channel, name string, j Joi
 	}
 	m := &Member{service: s, id: s.roster.NewID(), group: d.ID, joining: j}
 	s.members.Store(m.id, m)
-	if err := s.roster.Add(ctx, m.id, d.ID, seat{j.Prefetch, j.Front, time.Now(), j.Plan}); err != nil {
+	if err := s.roster.Add(ctx, m.id, d.ID, membership{j.Prefetch, j.Front, time.Now(), j.Plan}); err != nil {
 		m.Leave()
 		return nil, err
 	}
@@ -101,7 +100,8 @@ func (m *Member) Start() {
 	for _, f := range m.early {
 		m.joining.Send(f)
 	}
-	m.started, m.early = true, nil
+	m.started = true
+	m.early = nil
 }
 
 // Leave removes the member. What it holds goes to the others.
@@ -113,30 +113,32 @@ func (m *Member) Leave() {
 // Owns reports whether a delivery was made to this member.
 func (m *Member) Owns(delivery string) bool { return strings.HasPrefix(delivery, m.id+".") }
 
-// Settle passes on what the member says of a delivery. After an error the event is delivered again.
+// Settle passes the member's answer to the group's runner. After an error the event is delivered again.
 func (m *Member) Settle(ctx context.Context, delivery string, verb Verb, reason string) error {
 	s := m.service
 	reason = strings.ToValidUTF8(reason[:min(len(reason), 1000)], "")
-	_, err := settleMethod.CallPatiently(ctx, s.Node.Conn, role, 2*time.Second, settlement{m.group, delivery, verb, reason})
+	_, err := settleMethod.CallLeader(ctx, s.Node, role, 2*time.Second, settlement{m.group, delivery, verb, reason})
 	return err
 }
 
 func (s *Service) deliver(_ context.Context, parcels []parcel) (struct{}, error) {
 	for _, p := range parcels {
-		found, ok := s.members.Load(p.Member)
-		if !ok { // It has left, as its runner will hear.
-			continue
+		// A member that is not here has left, and its runner is about to find that out.
+		if m, ok := s.members.Load(p.Member); ok {
+			m.(*Member).send(&frame.Frame{Body: p.Frame})
 		}
-		m, f := found.(*Member), &frame.Frame{Body: p.Frame}
-		m.mu.Lock()
-		if m.started {
-			m.joining.Send(f)
-		} else {
-			m.early = append(m.early, f)
-		}
-		m.mu.Unlock()
 	}
 	return struct{}{}, nil
+}
+
+func (m *Member) send(f *frame.Frame) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.started {
+		m.joining.Send(f)
+	} else {
+		m.early = append(m.early, f)
+	}
 }
 
 func (s *Service) dismiss(group string) {

@@ -1,15 +1,16 @@
 package group
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"time"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
-// Progress that is only the position of a quiet channel is stored this often.
+// If only the position has moved, as it does on a quiet channel, progress is stored this often.
 const idleSaveEvery = 10 * time.Second
 
 // progress is what a group stores as it goes.
@@ -45,30 +46,57 @@ type job struct {
 
 func (j *job) held() bool { return j.Deadline != 0 }
 
-func progressKey(id string) string { return natsstore.Key("group", id) }
+func progressKey(id string) string { return store.Key("group", id) }
+
+// saved is what the bucket holds of a group's progress.
+type saved struct {
+	revision uint64
+	at       time.Time
+	read     event.Position
+	rest     []byte // see [progress.withoutPosition]
+}
+
+// withoutPosition encodes all of the progress but Read. Comparing two encodings shows
+// whether something has changed, so no code that changes a job has to say so.
+func (p progress) withoutPosition() []byte {
+	p.Read = 0
+	data, _ := json.Marshal(p) // It holds only strings and numbers.
+	return data
+}
 
 func (r *runner) load(ctx context.Context) error {
-	stored, revision, err := r.Progress.Get(ctx, progressKey(r.def.ID))
-	r.progress, r.revision = progress{Read: r.def.Start, Redriven: r.def.Start}, revision
-	if stored != nil {
-		err = json.Unmarshal(stored, &r.progress)
+	value, revision, err := r.Progress.Get(ctx, progressKey(r.def.ID))
+	if err != nil {
+		return err
 	}
-	r.savedRead = r.Read
-	return err
+	r.progress = progress{Read: r.def.Start, Redriven: r.def.Start}
+	if value != nil {
+		if err := json.Unmarshal(value, &r.progress); err != nil {
+			return err
+		}
+	}
+	r.saved = saved{revision: revision, read: r.Read, rest: r.withoutPosition()}
+	return nil
 }
+
+// hasUnsaved reports whether anything but the position has changed since the last save.
+func (r *runner) hasUnsaved() bool { return !bytes.Equal(r.withoutPosition(), r.saved.rest) }
 
 // save stores the progress if it has changed. It fails if another node has run the group meanwhile.
 func (r *runner) save(ctx context.Context) error {
-	if !r.dirty && (r.Read == r.savedRead || time.Since(r.savedAt) < idleSaveEvery) {
+	rest := r.withoutPosition()
+	positionDue := r.Read != r.saved.read && time.Since(r.saved.at) >= idleSaveEvery
+	if bytes.Equal(rest, r.saved.rest) && !positionDue {
 		return nil
 	}
 	value, err := json.Marshal(r.progress)
 	if err != nil {
 		return err
 	}
-	if r.revision, err = r.Progress.Swap(ctx, progressKey(r.def.ID), value, r.revision); err != nil {
+	revision, err := r.Progress.Swap(ctx, progressKey(r.def.ID), value, r.saved.revision)
+	if err != nil {
 		return err
 	}
-	r.dirty, r.savedRead, r.savedAt = false, r.Read, time.Now()
+	r.saved = saved{revision: revision, at: time.Now(), read: r.Read, rest: rest}
 	return nil
 }

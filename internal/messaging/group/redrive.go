@@ -18,8 +18,8 @@ var deadletters = func() *eventlog.Selection {
 	return eventlog.Select(c)
 }()
 
-// buriedAt returns the position of the event that a dead letter is about, if it is the group's.
-func buriedAt(d *definition, e *event.Event) (event.Position, bool) {
+// letterAbout returns the position of the event that a dead letter is about, and whether the letter is this group's.
+func letterAbout(d *definition, e *event.Event) (event.Position, bool) {
 	fields := jsonx.Members(string(e.Data))
 	text := func(name string) string {
 		s, _ := jsonx.String(fields.Get(name))
@@ -30,8 +30,8 @@ func buriedAt(d *definition, e *event.Event) (event.Position, bool) {
 }
 
 func (r *runner) countLetters(ctx context.Context, d *definition, after, until event.Position) (n int, err error) {
-	_, err = r.Log.Scan(ctx, deadletters, after, until, func(e *event.Event) bool {
-		if _, ours := buriedAt(d, e); ours {
+	err = r.Log.Scan(ctx, deadletters, after, until, func(e *event.Event) bool {
+		if _, ours := letterAbout(d, e); ours {
 			n++
 		}
 		return true
@@ -39,7 +39,7 @@ func (r *runner) countLetters(ctx context.Context, d *definition, after, until e
 	return n, err
 }
 
-// redrive marks the dead letters so far to be offered again, and counts them.
+// redrive has the dead letters so far offered again, and counts them.
 func (r *runner) redrive(ctx context.Context) (int, error) {
 	end, err := r.Log.End(ctx)
 	if err != nil {
@@ -50,11 +50,13 @@ func (r *runner) redrive(ctx context.Context) (int, error) {
 		after event.Position
 	)
 	err = r.ask(ctx, func() {
-		d, after = r.def, max(r.Redriven, r.RedriveTo)
-		r.RedriveTo, r.DeadLetters, r.dirty = max(r.RedriveTo, end), 0, true
+		d = r.def
+		after = max(r.Redriven, r.RedriveTo)
+		r.RedriveTo = max(r.RedriveTo, end)
+		r.DeadLetters = 0
 	})
 	if err == nil {
-		err = r.ask(ctx, func() {}) // The round before this one has stored it.
+		err = r.ask(ctx, func() {}) // By the time that this runs, the change has been stored.
 	}
 	if err != nil {
 		return 0, err
@@ -69,11 +71,11 @@ func (r *runner) takeLetters(ctx context.Context) error {
 		return err
 	}
 	for _, e := range page.Events {
-		if pos, ours := buriedAt(r.def, e); ours {
+		if pos, ours := letterAbout(r.def, e); ours {
 			r.Open = append(r.Open, &job{Pos: pos, Letter: e.Pos})
 		}
 	}
-	r.Redriven, r.dirty = page.Through, true
+	r.Redriven = page.Through
 	r.kick.Send()
 	return nil
 }

@@ -7,35 +7,33 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 )
 
 const role = "groups"
 
 // The node that holds the role serves these. The first two take a group's ID.
 const (
-	countMethod   natsstore.Method[string, Counts]       = "group-count"
-	redriveMethod natsstore.Method[string, int]          = "group-redrive"
-	settleMethod  natsstore.Method[settlement, struct{}] = "group-settle"
+	countMethod   cluster.Method[string, Counts]       = "group-count"
+	redriveMethod cluster.Method[string, int]          = "group-redrive"
+	settleMethod  cluster.Method[settlement, struct{}] = "group-settle"
 )
 
 // Serve takes deliveries for this node's members until ctx ends.
 func (s *Service) Serve(ctx context.Context) {
-	defer deliverMethod.Serve(s.Node.Conn, s.Node.ID, s.deliver)()
+	defer deliverMethod.Serve(s.Node, s.Node.ID, s.deliver)()
 	<-ctx.Done()
 }
 
 // Lead runs the groups whenever this node holds the role, until ctx ends.
 func (s *Service) Lead(ctx context.Context) {
-	conn := s.Node.Conn
 	s.Node.Lead(ctx, role, func(ctx context.Context, _ *cluster.Lease) {
-		defer countMethod.Serve(conn, role, func(ctx context.Context, id string) (Counts, error) {
+		defer countMethod.Serve(s.Node, role, func(ctx context.Context, id string) (Counts, error) {
 			return withRunner(s, id, func(r *runner) (Counts, error) { return r.count(ctx) })
 		})()
-		defer redriveMethod.Serve(conn, role, func(ctx context.Context, id string) (int, error) {
+		defer redriveMethod.Serve(s.Node, role, func(ctx context.Context, id string) (int, error) {
 			return withRunner(s, id, func(r *runner) (int, error) { return r.redrive(ctx) })
 		})()
-		defer settleMethod.Serve(conn, role, func(ctx context.Context, m settlement) (struct{}, error) {
+		defer settleMethod.Serve(s.Node, role, func(ctx context.Context, m settlement) (struct{}, error) {
 			return withRunner(s, m.Group, func(r *runner) (struct{}, error) {
 				return struct{}{}, r.post(ctx, func() { r.settle(m) })
 			})
@@ -67,7 +65,7 @@ func withRunner[T any](s *Service, id string, fn func(*runner) (T, error)) (T, e
 	r, ok := s.runners.Load(id)
 	if !ok {
 		var zero T
-		return zero, natsstore.ErrNobody
+		return zero, cluster.ErrNobody
 	}
 	return fn(r.(*runner))
 }

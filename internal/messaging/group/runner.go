@@ -6,41 +6,41 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A runner runs one group. All its state is its goroutine's; others post work to it.
+// A runner runs one group. Only its own goroutine touches its state, and other goroutines post work to its inbox.
 type runner struct {
 	*Service
-	channel pubsub.Channel
-	tap     *fanout.Tap
-	kick    coalesce.Kick
-	inbox   chan func()
-	done    <-chan struct{}
-	tasks   sync.WaitGroup // the webhook's request
-	counter counter
+	channel  pubsub.Channel
+	follower *fanout.Follower
+	kick     coalesce.Kick
+	inbox    chan func()
+	done     <-chan struct{}
+	tasks    sync.WaitGroup // the webhook's request; only the runner's goroutine starts it and waits for it
+	counter  counter
 
 	def     *definition
-	filter  *projection.View
+	filter  *projection.Projection
 	members []*member // in the order in which the ordered strategy tries them
 
 	progress
-	revision  uint64
-	dirty     bool
-	savedRead event.Position
-	savedAt   time.Time
+	saved saved
+	gaps  gap.Detector
 
-	ahead    []*event.Event // read from the log, and not yet taken
-	aheadTo  event.Position
-	parked   bool // there is an event to take, and it was let go of as there is no member
-	letters  []letter
-	outgoing map[string][]parcel // by node
-	hook     hookState
+	ahead          []*event.Event // read from the log, and not yet taken
+	aheadTo        event.Position
+	awaitingMember bool // the next event is a job, and the group has no member
+	letters        []letter
+	outgoing       map[string][]parcel // by node
+	hook           hookState
 }
 
 func (s *Service) runGroup(ctx context.Context, d *definition) error {
@@ -49,19 +49,21 @@ func (s *Service) runGroup(ctx context.Context, d *definition) error {
 	defer r.tasks.Wait()
 	defer cancel()
 	var err error
-	if r.channel, err = s.Parse(d.Channel); err != nil {
+	r.channel, err = s.Parse(d.Channel)
+	if err != nil {
 		return err
 	}
 	if err := r.load(ctx); err != nil {
 		return err
 	}
-	if err := s.roster.Sync(ctx); err != nil { // A member that it does not show counts as lost.
+	if err := s.roster.Sync(ctx); err != nil { // A member that the roster does not show counts as having left.
 		return err
 	}
-	if r.tap, err = s.Hub.Tap(ctx, r.channel); err != nil {
+	r.follower, err = s.Fanout.Follow(ctx, r.channel)
+	if err != nil {
 		return err
 	}
-	defer r.tap.Close()
+	defer r.follower.Close()
 	s.runners.Store(d.ID, r)
 	defer s.runners.Delete(d.ID)
 
@@ -72,7 +74,7 @@ func (s *Service) runGroup(ctx context.Context, d *definition) error {
 		select {
 		case first = <-r.inbox:
 		case <-r.kick:
-		case <-r.tap.Wake:
+		case <-r.follower.Wake:
 		case <-timer.C:
 		case <-ctx.Done():
 			return r.stop(ctx)
@@ -93,7 +95,7 @@ func (r *runner) round(ctx context.Context, first func()) error {
 	if first != nil {
 		first()
 	}
-	r.drainInbox()
+	r.runInbox()
 	r.reclaim(time.Now())
 	if err := r.dispatch(ctx); err != nil {
 		return err
@@ -109,20 +111,21 @@ func (r *runner) round(ctx context.Context, first func()) error {
 	return nil
 }
 
-func (r *runner) drainInbox() {
+func (r *runner) runInbox() {
 	for range len(r.inbox) {
 		(<-r.inbox)()
 	}
 }
 
-// stop keeps the acks that came last, if the gateway is stopping and nothing else is half done.
+// stop stores the last acks, if the gateway is stopping. It does nothing after a round
+// that was cut short, because that round may have recorded deliveries that were never sent.
 func (r *runner) stop(ctx context.Context) error {
-	if d, _ := r.table.Get(r.def.Channel, r.def.Name); ctx.Err() == nil || r.dirty || d == nil || d.ID != r.def.ID {
+	if ctx.Err() == nil || r.hasUnsaved() || r.latestDefinition() == nil {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	r.drainInbox()
+	r.runInbox()
 	if err := r.writeLetters(ctx); err != nil {
 		return err
 	}
@@ -135,9 +138,9 @@ func (r *runner) post(ctx context.Context, fn func()) error {
 	case r.inbox <- fn:
 		return nil
 	case <-r.done:
-		return natsstore.ErrNobody
+		return cluster.ErrNobody
 	case <-ctx.Done():
-		return natsstore.Unavailable(ctx.Err())
+		return store.Unavailable(ctx.Err())
 	}
 }
 
@@ -151,10 +154,11 @@ func (r *runner) ask(ctx context.Context, fn func()) error {
 	case <-called:
 		return nil
 	case <-r.done:
-		return natsstore.ErrNobody
+		return cluster.ErrNobody
 	}
 }
 
+// nextDeadline returns the time until a round is due even if nothing happens.
 func (r *runner) nextDeadline() time.Duration {
 	wait := time.Second // so that a quiet channel's position keeps up with the log
 	for _, j := range r.Open {
@@ -165,7 +169,7 @@ func (r *runner) nextDeadline() time.Duration {
 	return wait
 }
 
-// send hands the round's frames to their members' nodes. One that is lost on the way times out.
+// send hands the round's frames to their members' nodes. If a frame is lost on the way, its delivery times out.
 func (r *runner) send(ctx context.Context) {
 	const callSize = 256 << 10
 	var wg sync.WaitGroup
@@ -176,7 +180,7 @@ func (r *runner) send(ctx context.Context) {
 				for size := len(parcels[0].Frame); n < len(parcels) && size+len(parcels[n].Frame) < callSize; n++ {
 					size += len(parcels[n].Frame)
 				}
-				if _, err := deliverMethod.Call(ctx, r.Node.Conn, node, time.Second, parcels[:n]); err != nil {
+				if _, err := deliverMethod.Call(ctx, r.Node, node, time.Second, parcels[:n]); err != nil {
 					r.Logger.Warn("cannot deliver to a group's members", "group", r.def.Name, "node", node, "error", err)
 				}
 				parcels = parcels[n:]

@@ -1,10 +1,11 @@
 // Package group runs competing consumers on any channel.
 //
-// A group is a reader of the log with a stored position and a stored list of the
-// events that it has taken and that are not yet settled. One node, which holds
-// the role, runs all groups (runner.go). Members are on any node (member.go).
-// A delivery is on disk before it is sent, so a successor neither forgets an
-// attempt nor gives a member's event to another within its timeout.
+// A group is a reader of the log. It stores its position, and the list of events that it
+// has taken and that are not yet settled (progress.go). The node that holds the role runs
+// every group (runner.go), and members may be on any node (member.go).
+//
+// A delivery is stored before it is sent. So a node that takes over neither forgets an
+// attempt, nor gives an event to a second member while the first still has time.
 package group
 
 import (
@@ -21,35 +22,43 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
 	"github.com/ratatosk-gateway/ratatosk/internal/messaging/syschannel"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
+// Log is what groups need of the event log, beside a [fanout.Follower]. [eventlog.Log] documents the methods.
+type Log interface {
+	Start(context.Context) (event.Position, error)
+	End(context.Context) (event.Position, error)
+	Read(ctx context.Context, s *eventlog.Selection, after, until event.Position) (eventlog.Page, error)
+	Scan(ctx context.Context, s *eventlog.Selection, after, until event.Position, fn func(*event.Event) bool) error
+}
+
 // Deps are what groups need of the rest of the gateway.
 type Deps struct {
-	Node     *cluster.Node
-	State    *natsstore.Mirror
-	Progress *natsstore.Bucket
-	Log      *eventlog.Log
-	Hub      *fanout.Hub
-	Views    *projection.Maker
-	Reporter *syschannel.Reporter
-	Logger   *slog.Logger
+	Node        *cluster.Node
+	State       *store.Mirror
+	Progress    *store.Bucket
+	Log         Log
+	Fanout      *fanout.Fanout
+	Projections *projection.Maker
+	Reporter    *syschannel.Reporter
+	Logger      *slog.Logger
 
 	Parse func(string) (pubsub.Channel, error)
-	// Transformer returns a channel's default one.
+	// Transformer returns a channel's default transformer.
 	Transformer func(pubsub.Channel) string
 }
 
 // A Service is all groups, as one node sees them.
 type Service struct {
 	Deps
-	table   *natsstore.Table[definition]
-	roster  *cluster.Roster[seat] // by the group's ID
+	table   *store.Table[definition]
+	roster  *cluster.Roster[membership] // by the group's ID
 	changed coalesce.Signal
 
 	members sync.Map // id → *Member, of this node
@@ -62,8 +71,8 @@ type Service struct {
 // New returns the service.
 func New(deps Deps) *Service {
 	s := &Service{Deps: deps}
-	s.roster = cluster.NewRoster(deps.Node, "member", func(e *cluster.Entry[seat], _ bool) { s.wake(e.Topic) })
-	s.table = natsstore.NewTable(deps.State, "group", s.apply)
+	s.roster = cluster.NewRoster(deps.Node, "member", func(e *cluster.Entry[membership], _ bool) { s.wake(e.Topic) })
+	s.table = store.NewTable(deps.State, "group", s.apply)
 	return s
 }
 
@@ -141,28 +150,28 @@ func (s *Service) create(ctx context.Context, c pubsub.Channel, name string, set
 	return s.mustFind(ctx, c, name)
 }
 
-// Put makes a group or replaces its settings. Plan is that of the settings'
-// filter. A webhook that is given without its secret keeps the one that it has.
+// Put makes a group or replaces its settings. The plan is that of the settings' filter.
 func (s *Service) Put(ctx context.Context, c pubsub.Channel, name string, settings Settings, plan projection.Plan) error {
 	d, err := s.find(ctx, c, name)
 	if err != nil {
 		return err
 	}
-	if hook := settings.Webhook; hook != nil && hook.Secret == "" && d != nil && d.Settings.Webhook != nil {
-		if hook.Secret = d.Settings.Webhook.Secret; hook.URL == d.Settings.public().Webhook.URL {
-			hook.URL = d.Settings.Webhook.URL
-		}
+	if d != nil {
+		settings.Webhook.keepSecrets(d.Settings)
 	}
-	if err := settings.complete(); err != nil {
+	settings.fillDefaults()
+	if err := settings.check(); err != nil {
 		return err
 	}
 	if d == nil {
-		if d, err = s.create(ctx, c, name, settings, plan); err != nil {
+		d, err = s.create(ctx, c, name, settings, plan)
+		if err != nil {
 			return err
 		}
 	}
 	changed := *d
-	changed.Settings, changed.Plan = settings, plan
+	changed.Settings = settings
+	changed.Plan = plan
 	return s.table.Put(ctx, changed, d.Channel, name)
 }
 
@@ -193,7 +202,7 @@ func (s *Service) Status(ctx context.Context, c pubsub.Channel, name string) (St
 	if err != nil {
 		return Status{}, err
 	}
-	counts, err := countMethod.CallPatiently(ctx, s.Node.Conn, role, 30*time.Second, d.ID)
+	counts, err := countMethod.CallLeader(ctx, s.Node, role, 30*time.Second, d.ID)
 	return Status{Channel: d.Channel, Name: d.Name, Settings: d.Settings.public(), Counts: counts}, err
 }
 
@@ -216,5 +225,5 @@ func (s *Service) Redrive(ctx context.Context, c pubsub.Channel, name string) (i
 	if err != nil {
 		return 0, err
 	}
-	return redriveMethod.CallPatiently(ctx, s.Node.Conn, role, 30*time.Second, d.ID)
+	return redriveMethod.CallLeader(ctx, s.Node, role, 30*time.Second, d.ID)
 }

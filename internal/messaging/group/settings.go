@@ -26,7 +26,7 @@ const (
 	shortestSecret  = 16
 )
 
-// Settings are what an operator says of a group.
+// Settings are what an operator can set on a group.
 type Settings struct {
 	Strategy    string          `json:"strategy"`
 	AckTimeout  jsonx.Duration  `json:"ack_timeout"`
@@ -41,11 +41,13 @@ type Webhook struct {
 	Secret string `json:"secret,omitempty"`
 }
 
-// complete checks the settings and fills in defaults.
-func (s *Settings) complete() error {
+func (s *Settings) fillDefaults() {
 	s.Strategy = cmp.Or(s.Strategy, Balanced)
 	s.AckTimeout = cmp.Or(s.AckTimeout, jsonx.Duration(30*time.Second))
 	s.MaxAttempts = cmp.Or(s.MaxAttempts, 5)
+}
+
+func (s *Settings) check() error {
 	switch {
 	case s.Strategy != Balanced && s.Strategy != Ordered:
 		return pubsub.Errorf(pubsub.BadRequest, "there is no strategy %.40q; there are %s and %s", s.Strategy, Balanced, Ordered)
@@ -54,13 +56,24 @@ func (s *Settings) complete() error {
 	case s.Webhook == nil:
 		return nil
 	}
-	if u, err := url.Parse(s.Webhook.URL); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+	if u, err := url.Parse(s.Webhook.URL); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
 		return pubsub.Errorf(pubsub.BadRequest, "a webhook's url must start with https:// or http://")
 	}
 	if len(s.Webhook.key()) < shortestSecret {
 		return pubsub.Errorf(pubsub.BadRequest, "a webhook's secret must be whsec_ and %d or more bytes in base64, such as `openssl rand -base64 32` prints", shortestSecret)
 	}
 	return nil
+}
+
+// keepSecrets lets an operator send back the settings that the API returned, which have no secrets.
+func (w *Webhook) keepSecrets(old Settings) {
+	if w == nil || w.Secret != "" || old.Webhook == nil {
+		return
+	}
+	w.Secret = old.Webhook.Secret
+	if w.URL == old.public().Webhook.URL {
+		w.URL = old.Webhook.URL // It may hold a password.
+	}
 }
 
 // public returns the settings without their secrets.
@@ -94,7 +107,7 @@ type Status struct {
 // Counts say how a group is doing.
 type Counts struct {
 	Members int `json:"members"`
-	// Backlog is the events that are not yet settled, and Pending those of them that a member holds.
+	// Backlog counts the events that are not yet settled. Pending counts those of them that a member holds.
 	Backlog int `json:"backlog"`
 	Pending int `json:"pending"`
 	tally

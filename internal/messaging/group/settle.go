@@ -22,7 +22,7 @@ type letter struct {
 	job        *job
 }
 
-// settle applies what a member says. A late word counts as long as nobody else has been given the job.
+// settle applies a member's answer. A late answer counts, as long as the job has not been delivered again.
 func (r *runner) settle(s settlement) {
 	member, number, _ := strings.Cut(s.Delivery, ".")
 	delivery, _ := strconv.ParseUint(number, 10, 64)
@@ -39,15 +39,18 @@ func (r *runner) settle(s settlement) {
 		r.letters = append(r.letters, letter{syschannel.Invalid, cmp.Or(s.Reason, "rejected"), j})
 		r.finish(j)
 	case Nack:
-		j.Declined, j.why, j.Deadline, j.Delivery, r.dirty = append(j.Declined, member), s.Reason, 0, 0, true
+		j.Declined = append(j.Declined, member)
+		j.why = s.Reason
+		j.Deadline = 0
+		j.Delivery = 0
 	}
 }
 
 func (r *runner) finish(j *job) {
-	r.Open, r.dirty = slices.DeleteFunc(r.Open, func(other *job) bool { return other == j }), true
+	r.Open = slices.DeleteFunc(r.Open, func(other *job) bool { return other == j })
 }
 
-func (r *runner) bury(j *job, reason string) {
+func (r *runner) deadLetter(j *job, reason string) {
 	r.DeadLetters++
 	r.letters = append(r.letters, letter{syschannel.Deadletter, reason, j})
 	r.finish(j)
@@ -55,8 +58,9 @@ func (r *runner) bury(j *job, reason string) {
 
 // retry takes a job from the member that failed at it.
 func (r *runner) retry(j *job, failure string) {
-	if j.Deadline, r.dirty = 0, true; j.Attempt >= r.def.Settings.MaxAttempts {
-		r.bury(j, fmt.Sprintf("max_attempts: %s, at attempt %d", failure, j.Attempt))
+	j.Deadline = 0
+	if j.Attempt >= r.def.Settings.MaxAttempts {
+		r.deadLetter(j, fmt.Sprintf("max_attempts: %s, at attempt %d", failure, j.Attempt))
 	}
 }
 
@@ -69,7 +73,8 @@ func (r *runner) reclaim(now time.Time) {
 		switch m := r.member(j.Member); {
 		case !j.held():
 		case j.Member == webhookID && r.hook.job != j: // The request was cut short, through no fault of the endpoint.
-			j.Deadline, j.Attempt = 0, j.Attempt-1
+			j.Deadline = 0
+			j.Attempt--
 		case m == nil:
 			r.retry(j, "its member left")
 		case j.Member != webhookID && now.UnixMilli() > j.Deadline:

@@ -28,12 +28,12 @@ var hookClient = &http.Client{
 
 // key returns the bytes that sign. A secret that is not in the scheme's form is taken as it is.
 func (w *Webhook) key() []byte {
-	encoded, marked := strings.CutPrefix(w.Secret, "whsec_")
+	encoded, prefixed := strings.CutPrefix(w.Secret, "whsec_")
 	key, err := base64.StdEncoding.DecodeString(encoded)
 	switch {
-	case err == nil && (marked || len(key) >= shortestSecret):
+	case err == nil && (prefixed || len(key) >= shortestSecret):
 		return key
-	case marked:
+	case prefixed:
 		return nil
 	}
 	return []byte(w.Secret)
@@ -62,16 +62,19 @@ func (h *hookState) abandon() {
 
 // callWebhook starts the next request: a gap that is due, and the job that the round assigned.
 func (r *runner) callWebhook(ctx context.Context) {
-	hook, call := r.def.Settings.Webhook, r.hook.next
-	if hook == nil || call == nil && (r.Gap == "" || r.hook.cancel != nil) {
+	hook := r.def.Settings.Webhook
+	call := r.hook.next
+	gapDue := r.Gap != "" && r.hook.cancel == nil
+	if hook == nil || (call == nil && !gapDue) {
 		return
 	}
 	failure := r.hook.failure
-	r.hook.abandon() // At most a gap's request, which this one repeats.
+	r.hook.abandon() // Only a gap's request can be under way, and this one repeats it.
 	ctx, cancel := context.WithCancel(ctx)
-	r.hook.cancel, r.hook.failure = cancel, failure
+	r.hook.cancel = cancel
+	r.hook.failure = failure
 	s := sender{hook: hook, timeout: time.Duration(r.def.Settings.AckTimeout)}
-	// Once the request has been abandoned, its outcome is of no account.
+	// Once the request has been abandoned, its outcome is ignored.
 	tell := func(fn func()) {
 		_ = r.post(ctx, func() {
 			if ctx.Err() == nil {
@@ -82,28 +85,30 @@ func (r *runner) callWebhook(ctx context.Context) {
 	s.failed = func(err error) { tell(func() { r.hook.failure = err.Error() }) }
 
 	var (
-		gap     []byte
+		gapBody []byte
 		gapID   = fmt.Sprintf("gap_%s_%d", r.def.ID, r.Gaps)
 		eventID string
 		pause   time.Duration
 	)
 	if r.Gap != "" {
-		gap = r.gapFrame().Body()
+		gapBody = r.gapFrame().Body()
 	}
 	if call != nil {
-		r.hook.job, eventID = call.job, fmt.Sprintf("msg_%s_%x", r.def.ID, uint64(call.job.Pos))
+		r.hook.job = call.job
+		eventID = fmt.Sprintf("msg_%s_%x", r.def.ID, uint64(call.job.Pos))
 		if call.job.Attempt < r.def.Settings.MaxAttempts {
 			pause = time.Second<<min(call.job.Attempt-1, 8)/2 + backoff.Default.Delay(call.job.Attempt-1)/2
 		}
 	}
 	r.tasks.Go(func() {
 		var err error
-		if gap != nil {
-			err = s.send(ctx, gapID, gap) // An endpoint that refuses it has heard it.
-			tell(func() { r.Gap, r.dirty = "", true })
+		if gapBody != nil {
+			err = s.send(ctx, gapID, gapBody) // An endpoint that refuses it has still been told.
+			tell(func() { r.Gap = "" })
 		}
 		if call != nil {
-			if err = s.send(ctx, eventID, call.body); err != nil {
+			err = s.send(ctx, eventID, call.body)
+			if err != nil {
 				backoff.Sleep(ctx, pause) // The job is held meanwhile, so nothing overtakes it.
 			}
 		}
@@ -135,19 +140,21 @@ type sender struct {
 
 // send makes one attempt. An endpoint that takes no connection is like a group
 // with no member: the event waits for it, and uses up no attempts.
-func (s sender) send(ctx context.Context, id string, body []byte) error {
-	for failures := 0; ; failures++ {
-		reached, err := s.request(ctx, id, body)
-		if err == nil {
-			return nil
-		}
+func (s sender) send(ctx context.Context, id string, body []byte) (err error) {
+	for range backoff.Default.Attempts(ctx) {
+		var reached bool
+		reached, err = s.request(ctx, id, body)
 		if e, ok := errors.AsType[*url.Error](err); ok { // It quotes the URL, which may hold a secret.
 			err = e.Err
 		}
-		if s.failed(err); reached || !backoff.Sleep(ctx, backoff.Default.Delay(failures)) {
-			return err
+		if err != nil {
+			s.failed(err)
+		}
+		if reached {
+			break
 		}
 	}
+	return err
 }
 
 // request posts a body, signed by the Standard Webhooks scheme.

@@ -36,11 +36,12 @@ type Tracker struct {
 }
 
 type room struct {
-	members  map[string]*seat
+	members  map[string]*attendance
 	watchers map[*watcher]struct{}
 }
 
-type seat struct {
+// An attendance is one member in one room.
+type attendance struct {
 	Member // as its first tab gave it
 	tabs   int
 }
@@ -57,7 +58,7 @@ func New(node *cluster.Node) *Tracker {
 func (t *Tracker) room(channel string) *room {
 	r := t.rooms[channel]
 	if r == nil {
-		r = &room{members: map[string]*seat{}, watchers: map[*watcher]struct{}{}}
+		r = &room{members: map[string]*attendance{}, watchers: map[*watcher]struct{}{}}
 		t.rooms[channel] = r
 	}
 	return r
@@ -77,7 +78,7 @@ func (t *Tracker) changed(e *cluster.Entry[Member], present bool) {
 	s := r.members[e.Value.ID]
 	switch {
 	case present && s == nil:
-		r.members[e.Value.ID] = &seat{e.Value, 1}
+		r.members[e.Value.ID] = &attendance{e.Value, 1}
 		r.tell(encode(e.Topic, "join", "member", e.Value))
 	case present:
 		s.tabs++
@@ -121,7 +122,7 @@ func (t *Tracker) Members(ctx context.Context, c pubsub.Channel) ([]Member, erro
 	return t.room(c.String()).list(), nil
 }
 
-// Join makes a member present, until the grace after leave is called.
+// Join makes a member present. It stays so until leave has been called and the grace has passed.
 func (t *Tracker) Join(ctx context.Context, c pubsub.Channel, m Member) (leave func(), err error) {
 	if string(m.Meta) == "true" {
 		m.Meta = json.RawMessage("{}")
@@ -141,7 +142,7 @@ func (t *Tracker) Join(ctx context.Context, c pubsub.Channel, m Member) (leave f
 	return func() { time.AfterFunc(grace, func() { t.roster.Remove(id) }) }, nil
 }
 
-// Watch sends a channel's state, and then its joins and leaves until stop is called. Send must not block.
+// Watch sends a channel's members, and then each join and leave, until stop is called. Send must not block.
 func (t *Tracker) Watch(c pubsub.Channel, send func(*frame.Frame)) (stop func()) {
 	channel, w := c.String(), &watcher{send}
 	t.mu.Lock()

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
@@ -24,10 +23,10 @@ const (
 	MaxTimeout     = 5 * time.Minute
 )
 
-// maxOpen bounds the requests that one responder has not answered. It is passed over for more.
+// maxOpen bounds the requests that one responder has not answered. While it has so many, further requests go to other responders.
 const maxOpen = 1024
 
-const offerMethod natsstore.Method[offer, outcome] = "request"
+const offerMethod cluster.Method[offer, outcome] = "request"
 
 type offer struct {
 	Responder, Channel string
@@ -61,7 +60,7 @@ func New(node *cluster.Node) *Router {
 
 // Run takes requests for this node's responders until ctx ends.
 func (r *Router) Run(ctx context.Context) {
-	defer offerMethod.Serve(r.node.Conn, r.node.ID, func(ctx context.Context, o offer) (outcome, error) {
+	defer offerMethod.Serve(r.node, r.node.ID, func(ctx context.Context, o offer) (outcome, error) {
 		if responder, ok := r.local.Load(o.Responder); ok {
 			return responder.(*Responder).ask(ctx, o)
 		}
@@ -70,9 +69,10 @@ func (r *Router) Run(ctx context.Context) {
 	<-ctx.Done()
 }
 
-// topic spells a channel so that a prefix of its name gives that pattern's topic.
+// topic returns the roster's topic for a name within a channel's origin.
 func topic(c pubsub.Channel, name string) string { return event.OriginOf(c) + ":" + name }
 
+// responders returns those on the channel itself, and on each pattern that covers it.
 func (r *Router) responders(c pubsub.Channel) []*cluster.Entry[struct{}] {
 	found := r.roster.On(topic(c, c.Name()))
 	for n := range len(c.Name()) + 1 {
@@ -86,31 +86,37 @@ func (r *Router) responders(c pubsub.Channel) []*cluster.Entry[struct{}] {
 func (r *Router) Ask(ctx context.Context, c pubsub.Channel, data []byte, format pubsub.Format, timeout time.Duration) (Reply, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	turn, tried := int(r.turn.Add(1)%math.MaxInt32), map[string]bool{}
-	for synced := false; ; {
+	turn := int(r.turn.Add(1) % math.MaxInt32)
+	tried := map[string]bool{}
+	synced := false
+	for {
 		left := slices.DeleteFunc(r.responders(c), func(e *cluster.Entry[struct{}]) bool { return tried[e.ID] })
 		if len(left) == 0 && synced {
 			return Reply{}, noResponder(c, len(tried))
 		}
-		var (
-			answer = outcome{Declined: true}
-			err    error
-		)
-		if len(left) == 0 { // One may have joined another node a moment ago.
-			synced, err = true, r.roster.Sync(ctx)
-		} else {
-			next := left[turn%len(left)]
-			tried[next.ID] = true
-			answer, err = offerMethod.Call(ctx, r.node.Conn, next.Node, timeout, offer{next.ID, c.String(), data, format})
+		if len(left) == 0 { // A responder may have joined another node a moment ago.
+			if err := r.roster.Sync(ctx); err != nil {
+				return Reply{}, explain(ctx, c, timeout, err)
+			}
+			synced = true
+			continue
 		}
-		switch {
-		case errors.Is(err, natsstore.ErrNobody):
-		case err != nil && ctx.Err() != nil:
-			return Reply{}, pubsub.Errorf(pubsub.Timeout, "no reply came on %s within %v; give a longer timeout, or look at the responder", c, timeout)
-		case err != nil || !answer.Declined:
-			return answer.Reply, err
+		next := left[turn%len(left)]
+		tried[next.ID] = true
+		answer, err := offerMethod.Call(ctx, r.node, next.Node, timeout, offer{next.ID, c.String(), data, format})
+		if answer.Declined || errors.Is(err, cluster.ErrNobody) {
+			continue
 		}
+		return answer.Reply, explain(ctx, c, timeout, err)
 	}
+}
+
+// explain turns any failure after the request's time has run out into a timeout.
+func explain(ctx context.Context, c pubsub.Channel, timeout time.Duration, err error) error {
+	if err != nil && ctx.Err() != nil {
+		return pubsub.Errorf(pubsub.Timeout, "no reply came on %s within %v; give a longer timeout, or look at the responder", c, timeout)
+	}
+	return err
 }
 
 func noResponder(c pubsub.Channel, tried int) error {

@@ -24,7 +24,7 @@ type Responder struct {
 	open map[string]chan outcome // by delivery
 }
 
-// A Send passes a Y_REQUEST to a responder, or reports false if that may not see it. It must not block.
+// A Send passes a Y_REQUEST to a responder, or reports false if the responder may not see it. It must not block.
 type Send func(frame.Fields) bool
 
 // Join adds a responder. Requests wait for it until Start is called.
@@ -55,7 +55,8 @@ func (r *Responder) Leave() {
 }
 
 func (r *Responder) ask(ctx context.Context, o offer) (outcome, error) {
-	delivery, answer := r.id+"."+rand.Text()[:10], make(chan outcome, 1)
+	delivery := r.id + "." + rand.Text()[:10]
+	answer := make(chan outcome, 1)
 	r.mu.Lock()
 	busy := len(r.open) >= maxOpen
 	r.open[delivery] = answer
@@ -72,13 +73,14 @@ func (r *Responder) ask(ctx context.Context, o offer) (outcome, error) {
 	for ready := r.ready; ; {
 		select {
 		case <-ready:
-			if ready = nil; !r.send(f) {
+			ready = nil // The request is sent once.
+			if !r.send(f) {
 				return outcome{Declined: true}, nil
 			}
 		case a := <-answer:
 			return a, nil
 		case <-r.gone:
-			if len(answer) == 0 { // Else it replied, and then left.
+			if len(answer) == 0 { // Otherwise it replied before it left, and the next pass takes the reply.
 				return outcome{Declined: true}, nil
 			}
 		case <-ctx.Done():
@@ -98,7 +100,7 @@ func (r *Responder) take(delivery string) chan outcome {
 // Owns reports whether a delivery was made to this responder.
 func (r *Responder) Owns(delivery string) bool { return strings.HasPrefix(delivery, r.id+".") }
 
-// Answer replies to a request, or with nil declines it. One that has timed out is passed over.
+// Answer replies to a request, or with nil declines it. It ignores a request that has timed out.
 func (r *Responder) Answer(delivery string, reply *Reply) {
 	switch answer := r.take(delivery); {
 	case answer == nil:

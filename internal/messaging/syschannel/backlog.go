@@ -2,67 +2,63 @@ package syschannel
 
 import (
 	"context"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/queue"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 )
 
 const (
 	backlogSize = 32 << 20
-	// Reports wait this long for company, so that a storm of connects costs few fsyncs.
+	// A report waits this long for others, so that a storm of connects costs few fsyncs.
 	gatherFor = 50 * time.Millisecond
 )
 
-// A backlog is what waits to be written to one system channel. Whoever adds to
-// it cannot wait, so what does not fit or cannot be written becomes a gap.
+// A backlog is what waits to be written to one system channel. Those who add to it
+// cannot wait, so whatever does not fit, or cannot be written, becomes a gap.
 type backlog[T any] struct {
-	added coalesce.Signal
+	queue      *queue.Queue[T]
+	lost       atomic.Bool // a gap is due
+	overflowed coalesce.Kick
+}
 
-	mu    sync.Mutex
-	items []T
-	size  int
-	lost  bool
+func newBacklog[T any]() *backlog[T] {
+	return &backlog[T]{queue: queue.New[T](backlogSize), overflowed: coalesce.NewKick()}
 }
 
 func (b *backlog[T]) add(item T, size int) {
-	b.mu.Lock()
-	if b.size < backlogSize {
-		b.items, b.size = append(b.items, item), b.size+size
-	} else {
-		b.lost = true
+	if !b.queue.TryPut(item, size) {
+		b.lost.Store(true)
+		b.overflowed.Send()
 	}
-	b.mu.Unlock()
-	b.added.Broadcast()
 }
 
+// run passes the items to write until ctx ends, and then what is left.
 func (b *backlog[T]) run(ctx context.Context, r *Reporter, channel string, write func(context.Context, []T) error) {
-	flush := func(ctx context.Context) (ok bool) {
-		b.mu.Lock()
-		items, lost := b.items, b.lost
-		b.items, b.size, b.lost = nil, 0, false
-		b.mu.Unlock()
-		err := write(ctx, items)
-		if lost || err != nil {
-			err = r.writeNotices(ctx, []*event.Event{{Origin: origin, Channel: channel, Kind: event.Gap, Reason: event.Upstream}})
+	flush := func(ctx context.Context) {
+		items := b.queue.TakeAll()
+		lost := b.lost.Swap(false)
+		if err := write(ctx, items); err == nil && !lost {
+			return
 		}
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		b.lost = b.lost || err != nil
-		return err == nil
+		err := backoff.Default.Until(ctx, func() error {
+			return r.writeNotices(ctx, []*event.Event{{Origin: event.System, Channel: channel, Kind: event.Gap, Reason: event.Upstream}})
+		})
+		if err != nil {
+			b.lost.Store(true)
+		}
 	}
 	for ctx.Err() == nil {
-		added := b.added.Wait()
-		if !flush(ctx) {
-			backoff.Sleep(ctx, time.Second)
-			continue
-		}
 		select {
-		case <-added:
-			backoff.Sleep(ctx, gatherFor)
+		case <-b.queue.Ready():
+		case <-b.overflowed:
 		case <-ctx.Done():
+		}
+		if backoff.Sleep(ctx, gatherFor) {
+			flush(ctx)
 		}
 	}
 	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)

@@ -1,4 +1,4 @@
-// Package syschannel writes the system channels.
+// Package syschannel writes the gateway's own reports to the system channels: dead letters, invalid messages and connections.
 package syschannel
 
 import (
@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -22,8 +22,6 @@ const (
 	Deadletter  = "system:deadletter"
 	Invalid     = "system:invalid"
 	Connections = "system:connections"
-
-	origin = "system.default"
 )
 
 // A Letter is the data of an event on an error channel.
@@ -40,34 +38,40 @@ type Letter struct {
 // A Reporter writes to the system channels.
 type Reporter struct {
 	log      *eventlog.Log
-	progress *natsstore.Bucket
+	progress *store.Bucket
 	logger   *slog.Logger
 
-	undecodable backlog[failure]
-	notices     backlog[*event.Event]
+	undecodable *backlog[failure]
+	notices     *backlog[*event.Event]
 }
 
 // New returns a Reporter. What it is given in the background is written once it runs.
-func New(log *eventlog.Log, progress *natsstore.Bucket, logger *slog.Logger) *Reporter {
-	return &Reporter{log: log, progress: progress, logger: logger}
+func New(log *eventlog.Log, progress *store.Bucket, logger *slog.Logger) *Reporter {
+	return &Reporter{log: log, progress: progress, logger: logger, undecodable: newBacklog[failure](), notices: newBacklog[*event.Event]()}
+}
+
+// FromErrorChannel reports whether an event is on an error channel, or is a copy of one that was.
+func FromErrorChannel(e *event.Event) bool {
+	return e.FromError || e.Channel == Deadletter || e.Channel == Invalid
 }
 
 // Report writes a letter about an event to an error channel, and returns once it
 // is stored. Reports with the same key, unless it is empty, count as one. An event
 // that came from an error channel is only logged: such a channel never feeds itself.
 func (r *Reporter) Report(ctx context.Context, to string, e *event.Event, l Letter, key string) error {
-	if e.FromError || e.Channel == Deadletter || e.Channel == Invalid {
+	if FromErrorChannel(e) {
 		r.logger.Warn("dropped an event that came from an error channel", "channel", e.Channel, "group", l.Group, "reason", l.Reason)
 		return nil
 	}
 	if l.Channel == "" {
 		l.Channel = e.Channel
 	}
-	if l.Topic = e.Topic; l.Channel != e.Channel {
+	l.Topic = e.Topic
+	if l.Channel != e.Channel {
 		l.Topic = e.Channel
 	}
 	if e.Pos != 0 {
-		l.Cursor = r.log.ID.At(e.Pos)
+		l.Cursor = r.log.ID().At(e.Pos)
 	}
 	if e.Kind == event.Message {
 		l.Data = frame.AppendData(nil, e.Data, e.Format)
@@ -77,21 +81,24 @@ func (r *Reporter) Report(ctx context.Context, to string, e *event.Event, l Lett
 	}
 	const rest = 8 << 10 // more than the other fields take
 	if len(l.Data)+rest > r.log.MaxEvent() {
-		l.Data, l.Encoding, l.Reason = nil, "", l.Reason+" (its data is too large to repeat)"
+		l.Data = nil
+		l.Encoding = ""
+		l.Reason += " (its data is too large to repeat)"
 	}
-	receipt, err := r.log.Submit(ctx, notice(to, l), key)
-	if err == nil {
-		_, err = receipt.Wait(ctx)
+	pending, err := r.log.Submit(ctx, notice(to, l), key)
+	if err != nil {
+		return err
 	}
+	_, err = pending.Wait(ctx)
 	return err
 }
 
 func notice(channel string, data any) *event.Event {
 	text, _ := jsonx.Marshal(data) // The callers' types hold only strings and valid JSON.
-	return &event.Event{Origin: origin, Channel: channel, Data: text, Format: pubsub.JSON}
+	return &event.Event{Origin: event.System, Channel: channel, Data: text, Format: pubsub.JSON}
 }
 
-// Run writes what was reported in the background, until ctx ends and once more then.
+// Run writes what is reported in the background until ctx ends, and then what is left.
 func (r *Reporter) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	wg.Go(func() { r.undecodable.run(ctx, r, Invalid, r.writeFailures) })
@@ -113,15 +120,17 @@ func (r *Reporter) Connection(c Connection) {
 	r.notices.add(e, e.Size())
 }
 
-func (r *Reporter) writeNotices(ctx context.Context, events []*event.Event) (err error) {
-	receipts := make([]eventlog.Receipt, len(events))
-	for i, e := range events {
-		if receipts[i], err = r.log.Submit(ctx, e, ""); err != nil {
+func (r *Reporter) writeNotices(ctx context.Context, events []*event.Event) error {
+	var queued []*eventlog.Pending
+	for _, e := range events {
+		pending, err := r.log.Submit(ctx, e, "")
+		if err != nil {
 			return err
 		}
+		queued = append(queued, pending)
 	}
-	for _, receipt := range receipts {
-		if _, err := receipt.Wait(ctx); err != nil {
+	for _, pending := range queued {
+		if _, err := pending.Wait(ctx); err != nil {
 			return err
 		}
 	}
@@ -149,9 +158,9 @@ func (r *Reporter) writeFailures(ctx context.Context, failures []failure) error 
 			}
 			continue
 		}
-		// The idempotency key settles a race between nodes; the mark lasts as long as the event can be replayed.
-		key := natsstore.Key("invalid", r.log.ID.At(f.event.Pos), f.transformer)
-		err := r.progress.Once(ctx, key, r.log.Retention.Age+time.Second, func() error { return r.Report(ctx, Invalid, f.event, l, key) })
+		// The idempotency key decides a race between nodes. The note in the bucket lasts as long as the event can be replayed.
+		key := store.Key("invalid", r.log.ID().At(f.event.Pos), f.transformer)
+		err := r.progress.Once(ctx, key, r.log.Retention().Age+time.Second, func() error { return r.Report(ctx, Invalid, f.event, l, key) })
 		if err != nil {
 			return err
 		}

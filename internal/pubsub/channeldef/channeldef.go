@@ -1,4 +1,4 @@
-// Package channeldef keeps channels' definitions, and reads channels' names for a gateway.
+// Package channeldef keeps the definitions of channels. It also parses channels, since it knows the gateway's custom adapters.
 package channeldef
 
 import (
@@ -16,13 +16,13 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/transform"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A Definition is what an operator says of a channel, or of all with a prefix.
+// A Definition is what an operator has said about a channel, or about all channels with a prefix.
 type Definition struct {
 	Description string          `json:"description,omitempty"`
 	Transformer string          `json:"transformer,omitempty"`
@@ -39,7 +39,7 @@ func (d *Definition) Stored() bool { return d.History == nil || *d.History }
 // Listens reports whether a broker's channel has to be listened to with no client.
 func (d *Definition) Listens() bool { return d.Pinned || d.Deadletter || len(d.Forward) > 0 }
 
-// A Route is one forward, from when it was first defined.
+// A Route is one forward. It copies the events after Start, where the log ended when the forward was first defined.
 type Route struct {
 	ID     string         `json:"id"`
 	Target string         `json:"target"`
@@ -71,8 +71,8 @@ type Catalog struct {
 	Changed coalesce.Signal
 
 	adapters []string
-	log      *slog.Logger
-	table    *natsstore.Table[record]
+	logger   *slog.Logger
+	table    *store.Table[record]
 	writing  sync.Mutex // so that two writes cannot make a loop between them
 
 	mu       sync.RWMutex
@@ -81,9 +81,9 @@ type Catalog struct {
 }
 
 // New returns the catalog in a durable mirror. Adapters are the gateway's custom ones.
-func New(state *natsstore.Mirror, adapters []string, log *slog.Logger) *Catalog {
-	c := &Catalog{adapters: adapters, log: log, entries: map[string]*Entry{}}
-	c.table = natsstore.NewTable(state, "channel", c.apply)
+func New(state *store.Mirror, adapters []string, logger *slog.Logger) *Catalog {
+	c := &Catalog{adapters: adapters, logger: logger, entries: map[string]*Entry{}}
+	c.table = store.NewTable(state, "channel", c.apply)
 	return c
 }
 
@@ -96,8 +96,9 @@ func (c *Catalog) apply(old, now *record) {
 	var entry *Entry
 	if now != nil {
 		var err error
-		if entry, err = c.compile(*now); err != nil {
-			c.log.Error("cannot use a stored definition", "channel", now.Channel, "error", err)
+		entry, err = c.compile(*now)
+		if err != nil {
+			c.logger.Error("cannot use a stored definition", "channel", now.Channel, "error", err)
 		}
 	}
 	name := cmp.Or(now, old).Channel
@@ -105,7 +106,8 @@ func (c *Catalog) apply(old, now *record) {
 	c.prefixes = slices.DeleteFunc(c.prefixes, func(e *Entry) bool { return e == c.entries[name] })
 	delete(c.entries, name)
 	if entry != nil {
-		if c.entries[name] = entry; strings.HasSuffix(name, "*") {
+		c.entries[name] = entry
+		if strings.HasSuffix(name, "*") {
 			c.prefixes = append(c.prefixes, entry)
 			slices.SortFunc(c.prefixes, func(a, b *Entry) int { return len(b.Channel.Name()) - len(a.Channel.Name()) })
 		}
@@ -149,6 +151,14 @@ func (c *Catalog) Transformer(channel pubsub.Channel) string {
 	return ""
 }
 
+// CheckStored refuses a group on a channel whose events are not stored.
+func (c *Catalog) CheckStored(channel pubsub.Channel) error {
+	if !c.For(channel).Stored() {
+		return pubsub.Errorf(pubsub.BadRequest, "a group reads the log, and %s is defined with history: false", channel)
+	}
+	return nil
+}
+
 func under(channel, pattern pubsub.Channel) bool {
 	prefix, ok := strings.CutSuffix(pattern.Name(), "*")
 	return ok && channel.Adapter() == pattern.Adapter() && channel.Namespace() == pattern.Namespace() && strings.HasPrefix(channel.Name(), prefix)
@@ -171,7 +181,7 @@ func (c *Catalog) All() []*Entry {
 // Sync waits until the catalog has every definition that any node stored before the call.
 func (c *Catalog) Sync(ctx context.Context) error { return c.table.Sync(ctx) }
 
-// Put stores a definition whose forwards are canonical. Those that are new begin after start.
+// Put stores a definition, whose forwards must be spelt canonically. A forward that is new begins after start.
 func (c *Catalog) Put(ctx context.Context, channel pubsub.Channel, d Definition, start event.Position) error {
 	c.writing.Lock()
 	defer c.writing.Unlock()

@@ -8,20 +8,20 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// CheckLoop refuses an entry whose forwards could bring an event back to it. A
-// prefix counts even where a longer definition shadows it, as that may be removed.
+// CheckLoop refuses an entry whose forwards could bring an event back to it. A prefix
+// counts even where a longer definition overrides it, because that one may be removed.
 func (c *Catalog) CheckLoop(entry *Entry) error {
 	others := slices.DeleteFunc(c.All(), func(e *Entry) bool { return len(e.Routes) == 0 || e.Channel == entry.Channel })
 	seen := map[*Entry]bool{}
 	var search func(from *Entry, trail []string) []string
 	search = func(from *Entry, trail []string) []string {
-		for _, target := range c.outlets(from) {
+		for _, target := range c.targets(from) {
 			trail := append(slices.Clip(trail), target.String())
-			if hears(entry.Channel, target) {
+			if receives(entry.Channel, target) {
 				return trail
 			}
 			for _, next := range others {
-				if !seen[next] && hears(next.Channel, target) {
+				if !seen[next] && receives(next.Channel, target) {
 					seen[next] = true
 					if loop := search(next, trail); loop != nil {
 						return loop
@@ -37,19 +37,19 @@ func (c *Catalog) CheckLoop(entry *Entry) error {
 	return nil
 }
 
-// outlets returns the channels that an entry's events are copied to.
-func (c *Catalog) outlets(e *Entry) []pubsub.Channel {
-	var targets []pubsub.Channel
+// targets returns the channels that an entry's events are copied to.
+func (c *Catalog) targets(e *Entry) []pubsub.Channel {
+	var parsed []pubsub.Channel
 	for _, route := range e.Routes {
 		if target, err := c.Parse(route.Target); err == nil {
-			targets = append(targets, target)
+			parsed = append(parsed, target)
 		}
 	}
-	return targets
+	return parsed
 }
 
-// hears reports whether a subscription would get what is published to target.
-func hears(subscription, target pubsub.Channel) bool {
+// receives reports whether a subscription would get what is published to target.
+func receives(subscription, target pubsub.Channel) bool {
 	if event.OriginOf(subscription) != event.OriginOf(target) {
 		return false
 	}

@@ -21,7 +21,7 @@ func NewLogID() LogID { return LogID(strings.ToLower(rand.Text()[:8])) }
 type Cursor struct {
 	Log LogID
 	Pos Position
-	// Partial marks a cursor that was handed out while the client's state was
+	// Partial is set on a cursor that was handed out while the client's state was
 	// incomplete, as during a snapshot. Resuming from it gives a gap.
 	Partial bool
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// An entry is one message of the JetStream stream, and holds one or more events:
+// An entry is one record of the log's stream, and holds one or more events:
 //
 //	entry  = version(1 byte) count(uvarint) event...
 //	event  = flags(1 byte) [channel] topic reason meta data txn(uvarint)
@@ -71,7 +71,8 @@ func DecodeEntry(origin string, data []byte) ([]*Event, error) {
 	if count > MaxPerEntry || count > uint64(len(r.rest)/smallestEvent) {
 		return nil, errDamaged
 	}
-	block, events := make([]Event, count), make([]*Event, count)
+	block := make([]Event, count) // One allocation serves them all.
+	events := make([]*Event, count)
 	var channel string
 	for i := range block {
 		flags := r.number()
@@ -79,10 +80,15 @@ func DecodeEntry(origin string, data []byte) ([]*Event, error) {
 			channel = string(r.field())
 		}
 		e := &block[i]
-		e.Origin, e.Channel = origin, channel
-		e.Kind, e.Format, e.FromError = Kind(flags&3), pubsub.Format(flags>>2&3), flags&flagFromError != 0
-		e.Topic, e.Reason = string(r.field()), string(r.field())
-		e.Meta, e.Data = r.field(), r.field()
+		e.Origin = origin
+		e.Channel = channel
+		e.Kind = Kind(flags & 3)
+		e.Format = pubsub.Format(flags >> 2 & 3)
+		e.FromError = flags&flagFromError != 0
+		e.Topic = string(r.field())
+		e.Reason = string(r.field())
+		e.Meta = r.field()
+		e.Data = r.field()
 		e.Txn = uint32(r.number())
 		events[i] = e
 	}

@@ -5,18 +5,19 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A Kind tells messages from the marks that sources leave between them.
+// A Kind tells messages from markers. A marker is an event that says how a source is doing.
 type Kind uint8
 
 // The kinds. Their numbers are stored in the log.
 const (
 	Message Kind = iota
 	Gap          // events may be missing here
-	Down         // the source is no longer heard
-	Up           // the source is heard again; with a Reason, it is a Gap too
+	Down         // the gateway has lost the source
+	Up           // the gateway has the source again; with a Reason, this is a Gap too
 )
 
 // The reasons for a gap.
@@ -32,7 +33,7 @@ type Event struct {
 
 	// Origin is the channel's adapter and namespace, as [OriginOf] spells them.
 	Origin string
-	// Channel is a canonical spelling. A mark with none concerns its whole Origin.
+	// Channel is the canonical spelling. A marker with no Channel concerns its whole Origin.
 	Channel string
 	Topic   string // the concrete channel, if Channel is a broker's pattern
 	Reason  string // of a gap
@@ -41,7 +42,7 @@ type Event struct {
 	Txn     uint32 // the Postgres transaction of a table change
 	Kind    Kind
 	Format  pubsub.Format
-	// FromError marks a copy of an event of an error channel. It is never reported to one again.
+	// FromError is set on a copy of an event from an error channel. Such a copy is never reported to one again.
 	FromError bool
 
 	// Memo is where readers keep what they derive from the event, so that it is derived once.
@@ -60,7 +61,7 @@ func (e *Event) IsGap() bool { return e.Kind != Message && e.Reason != "" }
 // name returns the channel's name without adapter or namespace.
 func (e *Event) name() string {
 	if e.Origin == Local {
-		return strings.TrimPrefix(e.Channel, "local:")
+		return strings.TrimPrefix(e.Channel, channelname.Local+":")
 	}
 	return e.Channel[strings.IndexByte(e.Channel, ':')+1:]
 }

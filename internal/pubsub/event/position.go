@@ -1,9 +1,13 @@
 package event
 
-// A Position is a place in the log: an entry's sequence number, and in the low
-// 16 bits a place within the entry. Those count up to 0xFFFF, which every
-// entry's last event has. So whether anything after a position has expired
-// follows from the position alone. The zero Position is "not stored".
+// A Position is a place in the log. The high bits are an entry's sequence number,
+// and the low 16 bits are a place within that entry.
+//
+// An entry's events are numbered so that the last one is at 0xFFFF. A position
+// therefore shows by itself whether its entry has more events, which is what lets a
+// reader know that it has missed nothing when that entry expires.
+//
+// The zero Position means that an event is not stored.
 type Position uint64
 
 // MaxPerEntry is the number of events that one entry can hold.

@@ -65,13 +65,14 @@ func (r *Router[T]) Delete(c pubsub.Channel) {
 	r.count(len(prefix), len(r.prefixes)-before)
 }
 
-// count keeps lengths sorted, longest first.
+// count changes the number of prefixes that have a length. It keeps the lengths sorted, longest first.
 func (r *Router[T]) count(length, change int) {
 	i, found := slices.BinarySearchFunc(r.lengths, length, func(l lengthCount, n int) int { return n - l.length })
 	if !found {
 		r.lengths = slices.Insert(r.lengths, i, lengthCount{length: length})
 	}
-	if r.lengths[i].count += change; r.lengths[i].count == 0 {
+	r.lengths[i].count += change
+	if r.lengths[i].count == 0 {
 		r.lengths = slices.Delete(r.lengths, i, i+1)
 	}
 }

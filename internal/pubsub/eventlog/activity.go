@@ -1,7 +1,6 @@
 package eventlog
 
 import (
-	"maps"
 	"strings"
 	"sync"
 	"time"
@@ -30,38 +29,42 @@ func (a *activity) count(events []*event.Event) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.sweep()
-	var t *tally
-	for i, e := range events {
+	for _, e := range events {
 		if e.Kind != event.Message {
 			continue
 		}
-		if t == nil || e.Channel != events[i-1].Channel {
-			if t = a.channels[e.Channel]; t == nil {
-				if t = new(tally); len(a.channels) < activeChannels {
-					a.channels[strings.Clone(e.Channel)] = t
-				}
+		t := a.channels[e.Channel]
+		if t == nil {
+			if len(a.channels) >= activeChannels {
+				continue
 			}
+			t = new(tally)
+			a.channels[strings.Clone(e.Channel)] = t // The clone lets go of the request that the name came in.
 		}
-		t.events, t.active = t.events+1, true
+		t.events++
+		t.active = true
 	}
 }
 
+// sweep now and then forgets the channels that have had no event since the sweep before.
 func (a *activity) sweep() {
 	if a.channels == nil {
-		a.channels, a.swept = map[string]*tally{}, time.Now()
+		a.channels = map[string]*tally{}
+		a.swept = time.Now()
 	}
 	if time.Since(a.swept) < activeFor {
 		return
 	}
 	a.swept = time.Now()
-	maps.DeleteFunc(a.channels, func(_ string, t *tally) bool {
-		idle := !t.active
+	for channel, t := range a.channels {
+		if !t.active {
+			delete(a.channels, channel)
+		}
 		t.active = false
-		return idle
-	})
+	}
 }
 
-// Activity returns how many events this node has written to each channel that was active of late.
+// Activity returns how many events this node has written to each recently active channel.
 func (l *Log) Activity() map[string]uint64 {
 	a := &l.activity
 	a.mu.Lock()

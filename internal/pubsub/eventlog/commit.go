@@ -1,184 +1,153 @@
 package eventlog
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
-	"errors"
-	"maps"
-	"strconv"
-	"strings"
+	"slices"
 	"time"
 
-	"github.com/nats-io/nats.go"
-
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
-// An embedded store pays one fsync for each entry, and about a dozen for an
-// atomic batch of any size. A cluster groups its writes by itself.
-const atomicFrom = 12
-
 const (
+	// A round is the writes that the committer takes from the queue at once.
+	roundSize = 8 << 20
+	// entriesPerAppend keeps one call of the store well within its timeout.
+	entriesPerAppend = 1000
+
+	// largestPack bounds an entry into which several writes are packed.
+	largestPack = 256 << 10
+	// largestMixed is the bound if they are of several lanes, because a reader of one channel has to fetch them all.
+	largestMixed = 32 << 10
+
 	gatherFrom = 8 // writers
 	gatherFor  = 2 * time.Millisecond
 )
 
-var errNoAnswer = errors.New("NATS did not confirm the write in time")
-
-// A committer sends rounds to the stream, one at a time.
-type committer struct {
-	*Log
-	inbox   string
-	replies chan *nats.Msg
-	sent    int // numbers the replies, so that a late one is not taken for another's
-	buf     []byte
-	timer   *time.Timer
+// A packedEntry is an entry together with the writes whose events it holds.
+type packedEntry struct {
+	entry
+	writes []*Pending
 }
 
+// commitAll stores what is queued until ctx ends, and then what is left.
 func (l *Log) commitAll(ctx context.Context) {
-	c := committer{Log: l, inbox: l.conn.NATS.NewInbox() + ".", replies: make(chan *nats.Msg, 4*roundEntries), timer: time.NewTimer(0)}
-	sub, err := l.conn.NATS.ChanSubscribe(c.inbox+"*", c.replies)
-	if err != nil { // Only a closed connection refuses a subscription, and each write will say so.
-		l.log.Error("cannot write to the log", "error", err)
-	}
-	defer sub.Unsubscribe() //nolint:errcheck // It fails only if the connection is gone.
+	uncancelled := context.WithoutCancel(ctx)
+	var buf []byte
 	for running := true; running; {
 		select {
-		case <-l.queue.kick:
+		case <-l.queue.Ready():
 		case <-ctx.Done():
-			l.queue.close()
+			l.queue.Close()
 			running = false
 		}
-		for r := l.queue.take(); r != nil; r = l.queue.take() {
-			c.commit(r)
-			c.gather(r.writes + l.queue.waiting())
+		for l.queue.Len() > 0 {
+			round := l.queue.Take(roundSize)
+			for entries := range slices.Chunk(l.pack(round), entriesPerAppend) {
+				buf = l.commit(uncancelled, entries, buf[:0])
+			}
+			l.gather(ctx, len(round)+l.queue.Len())
 		}
 	}
 }
 
-// gather gives the writers that are about a moment to come with their next
-// write. Else the first of them would get a commit to itself, which costs as much
-// as one for all. It waits for a little fewer than there were, so that the wait
-// shrinks when it is not needed, and with few writers not at all.
-func (c *committer) gather(writers int) {
+// gather delays the next commit briefly. Publishers write again as soon as they are
+// answered, and the first one back would otherwise cost a whole fsync. It waits for
+// slightly fewer writers than there were, so the wait shrinks when it is not needed.
+func (l *Log) gather(ctx context.Context, writers int) {
 	if writers < gatherFrom {
 		return
 	}
-	c.timer.Reset(gatherFor)
-	defer c.timer.Stop()
-	for !c.queue.has(writers * 15 / 16) {
-		select {
-		case <-c.queue.kick:
-		case <-c.timer.C:
-			return
-		}
-	}
+	ctx, cancel := context.WithTimeout(ctx, gatherFor)
+	defer cancel()
+	l.queue.AwaitLen(ctx, writers*15/16)
 }
 
-func (c *committer) commit(r *round) {
-	defer close(r.done)
-	if err := cmp.Or(c.Reachable(), c.conn.CheckRoom(r.size)); err != nil {
-		fail(r.entries, err)
-		return
-	}
-	if !c.conn.Embedded() || len(r.entries) < atomicFrom || !c.sendAtomic(r.entries) {
-		c.sendEach(r.entries)
-	}
-	for _, e := range r.entries {
-		if e.err != nil || e.ack.Duplicate {
-			continue
+// pack puts writes into as few entries as it can. It joins only neighbours, which keeps the order of all writes.
+func (l *Log) pack(writes []*Pending) []*packedEntry {
+	var entries []*packedEntry
+	var last *packedEntry
+	for _, w := range writes {
+		if last == nil || !l.fits(&last.entry, &w.entry) {
+			last = &packedEntry{entry: entry{lane: w.lane, id: w.id, expect: w.expect, checkpoint: w.checkpoint}}
+			entries = append(entries, last)
 		}
-		event.Place(e.events, e.ack.Seq)
-		c.committed.Add(uint64(len(e.events)))
-		c.activity.count(e.events)
-		if c.conn.Embedded() {
-			c.show(e)
+		if last.lane != w.lane && !last.lane.mixed() {
+			last.lane = mixedLane(w.lane.origin())
 		}
+		last.add(w.events...)
+		last.writes = append(last.writes, w)
 	}
+	return entries
 }
 
-// show hands an entry to this process's readers. With no other writer, that needs no consumer.
-func (c *committer) show(e *entry) {
-	if before := event.EndOf(e.ack.Seq - 1); c.window.end() != before {
-		// A write that was given up on has been stored after all.
-		c.index.restart(e.ack.Seq)
-		c.window.skipTo(before)
-	}
-	c.index.add(e.ack.Seq, e.size, e.events)
-	c.window.add(e.events, event.EndOf(e.ack.Seq))
-}
-
-func fail(entries []*entry, err error) {
-	for _, e := range entries {
-		e.err = err
-	}
-}
-
-func (c *committer) send(e *entry, header nats.Header, wantReply bool) error {
-	c.buf = event.AppendEntry(c.buf[:0], e.events)
-	m := nats.Msg{Subject: c.subject(e.lane), Header: header, Data: c.buf}
-	if wantReply {
-		m.Reply = c.inbox + strconv.Itoa(c.sent)
-		c.sent++
-	}
-	return c.conn.NATS.PublishMsg(&m)
-}
-
-// sendEach sends the entries without waiting between them. Each has its own outcome.
-func (c *committer) sendEach(entries []*entry) {
-	first := c.sent
-	for i, e := range entries {
-		if err := c.send(e, e.header, true); err != nil {
-			fail(entries[i:], err)
-			entries = entries[:i]
-			break
-		}
-	}
-	c.collect(entries, first)
-}
-
-// sendAtomic sends the entries as one batch. It reports false if the server
-// refused the batch, as it does when one entry is a duplicate or is fenced off.
-func (c *committer) sendAtomic(entries []*entry) bool {
-	id, first, last := rand.Text(), c.sent, len(entries)-1
-	for i, e := range entries {
-		header := nats.Header{"Nats-Batch-Id": {id}, "Nats-Batch-Sequence": {strconv.Itoa(i + 1)}}
-		maps.Copy(header, e.header)
-		if i == last {
-			header.Set("Nats-Batch-Commit", "1")
-		}
-		if err := c.send(e, header, i == last); err != nil {
-			return false
-		}
-	}
-	c.collect(entries[last:], first)
-	ack, err := entries[last].ack, entries[last].err
-	if ack.Error != nil {
+// fits reports whether next can join an entry. Only an embedded store mixes lanes:
+// there each entry costs an fsync, and an index finds a channel's entries again.
+func (l *Log) fits(e, next *entry) bool {
+	conditional := e.id != "" || e.expect != nil || next.id != "" || next.expect != nil
+	size := e.size + next.size
+	if conditional || size > l.packSize {
 		return false
 	}
-	for i, e := range entries {
-		e.ack, e.err = natsstore.Ack{Seq: ack.Seq - uint64(last-i)}, err
+	if e.lane == next.lane {
+		return true
 	}
-	return true
+	return !l.store.Shared() && e.lane.origin() == next.lane.origin() && size <= largestMixed
 }
 
-// collect waits for the replies to entries, which were numbered from first.
-func (c *committer) collect(entries []*entry, first int) {
-	fail(entries, errNoAnswer)
-	c.timer.Reset(c.conn.Patience())
-	defer c.timer.Stop()
-	for waiting := len(entries); waiting > 0; {
-		select {
-		case reply := <-c.replies:
-			n, _ := strconv.Atoi(strings.TrimPrefix(reply.Subject, c.inbox))
-			if i := n - first; i >= 0 && i < len(entries) && errors.Is(entries[i].err, errNoAnswer) {
-				entries[i].ack, entries[i].err = natsstore.ParseAck(reply)
-				waiting--
-			}
-		case <-c.timer.C:
-			return
+// commit stores entries, and only then answers their writers. It encodes them in buf, which it returns for use next time.
+func (l *Log) commit(ctx context.Context, entries []*packedEntry, buf []byte) []byte {
+	records := make([]store.Write, len(entries))
+	for i, e := range entries {
+		start := len(buf)
+		buf = event.AppendEntry(buf, e.events)
+		records[i] = store.Write{Subject: string(e.lane), Data: buf[start:], ID: e.id, Expect: e.expect, Checkpoint: e.checkpoint}
+	}
+	acks := l.append(ctx, records)
+	for i, e := range entries {
+		if acks[i].Err == nil {
+			l.stored(&e.entry, acks[i])
 		}
+	}
+	for i, e := range entries {
+		for _, w := range e.writes {
+			w.ack = acks[i]
+			close(w.done)
+		}
+	}
+	return buf
+}
+
+func (l *Log) append(ctx context.Context, records []store.Write) []store.Ack {
+	if err := l.Reachable(); err != nil {
+		return slices.Repeat([]store.Ack{{Err: err}}, len(records))
+	}
+	return l.stream.Append(ctx, records...)
+}
+
+// stored gives an entry's events their positions. An embedded store has no other
+// writer, so the events also go straight to this process's readers.
+func (l *Log) stored(e *entry, ack store.Ack) {
+	if ack.Duplicate {
+		l.passUnseen(ack.Seq)
+		return
+	}
+	event.Place(e.events, ack.Seq)
+	l.committed.Add(uint64(len(e.events)))
+	l.activity.count(e.events)
+	if !l.store.Shared() {
+		l.passUnseen(ack.Seq - 1)
+		l.index.add(ack.Seq, e.size, e.events)
+		l.window.add(e.events, event.EndOf(ack.Seq))
+	}
+}
+
+// passUnseen makes sure that an embedded log's window reaches the entry seq, which is
+// known to exist. It falls short if a write was stored although its answer was an
+// error. Readers then get that entry from the stream.
+func (l *Log) passUnseen(seq uint64) {
+	if !l.store.Shared() && l.Head() < event.EndOf(seq) {
+		l.index.restart(seq + 1)
+		l.window.skipTo(event.EndOf(seq))
 	}
 }

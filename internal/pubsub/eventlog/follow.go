@@ -3,91 +3,76 @@ package eventlog
 import (
 	"context"
 	"errors"
+	"sync"
 	"time"
 
-	"github.com/nats-io/nats.go"
-
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// follow feeds the window from one consumer for the whole node, which it
-// replaces whenever the lanes of interest change.
+// follow fills the window of a shared log until ctx ends. It uses one tail for the
+// whole node, and replaces that tail whenever the lanes of interest change.
 func (l *Log) follow(ctx context.Context) {
-	casts := castSubscriptions{log: l, done: ctx.Done(), subs: map[lane]*nats.Subscription{}}
-	defer casts.set(nil)
-	for ctx.Err() == nil {
-		lanes := l.interest.settle(l.window.end(), casts.set)
-		if err := l.followLanes(ctx, lanes); err != nil {
-			l.log.Debug("following the log again", "error", err)
-			backoff.Sleep(ctx, backoff.Brief.Delay(0))
+	listeners := ephemeralListeners{log: l, stops: map[lane]func(){}}
+	defer listeners.set(ctx, nil)
+	for range backoff.Brief.Attempts(ctx) {
+		var err error
+		for err == nil && ctx.Err() == nil {
+			lanes := l.interest.choose(l.Head(), func(lanes []lane) { listeners.set(ctx, lanes) })
+			err = l.followLanes(ctx, lanes)
 		}
+		l.logger.Debug("stopped following the log", "error", err)
 	}
 }
 
-// followLanes returns nil when the lanes are no longer the right ones.
+// followLanes returns nil when other lanes should be followed, and an error if the tail fails.
 func (l *Log) followLanes(ctx context.Context, lanes []lane) error {
-	filters := []string{l.subject("none")} // With no lanes, the consumer still says how far the log has moved.
+	filters := []string{"none"} // With no lanes, the tail still reports how far the log has moved.
 	for _, ln := range lanes {
-		filters = append(filters, l.subject(ln))
+		filters = append(filters, string(ln))
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	failed := make(chan error, 1)
-	go func() {
-		failed <- l.stream.Tail(ctx, filters, l.window.end().Entry(), func(step natsstore.Step) error { return l.take(ctx, step) })
-	}()
-	stop := func() error {
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		l.interest.awaitChange(ctx)
 		cancel()
-		if err := <-failed; !errors.Is(err, context.Canceled) {
-			return err
-		}
+	})
+	err := l.stream.Tail(ctx, filters, l.Head().Entry(), func(step store.Step) error { return l.takeStep(ctx, step) })
+	cancel()
+	wg.Wait()
+	if errors.Is(err, context.Canceled) {
 		return nil
 	}
-
-	began, tick := time.Now(), time.NewTicker(laneLinger/2)
-	defer tick.Stop()
-	for {
-		select {
-		case err := <-failed:
-			cancel()
-			return err
-		case <-l.interest.grown:
-			// A storm of new subscriptions must leave each consumer time to deliver.
-			const shortestLife = 50 * time.Millisecond
-			backoff.Sleep(ctx, shortestLife-time.Since(began))
-			return stop()
-		case <-tick.C:
-			if l.interest.stale() {
-				return stop()
-			}
-		}
-	}
+	return err
 }
 
-func (l *Log) take(ctx context.Context, step natsstore.Step) error {
-	from := l.window.end().NextEntry()
+// takeStep adds what the tail has seen to the window.
+func (l *Log) takeStep(ctx context.Context, step store.Step) error {
+	from := l.Head().NextEntry()
 	if step.Through < from {
 		return nil
 	}
-	if jumped := step.Through-from+1 > uint64(len(step.Msgs)); jumped && step.Lagged {
-		// What it jumped over is other lanes' entries, unless retention overtook it.
+	// The entries that a tail passes over are normally those of other lanes. But if
+	// the tail was lagging, retention may have removed some of ours before they were sent.
+	passedOver := step.Through-from+1 > uint64(len(step.Records))
+	if passedOver && step.Lagged {
 		bounds, err := l.stream.Bounds(ctx)
 		if err != nil {
 			return err
 		}
 		if bounds.First > from {
-			l.window.skipTo(event.EndOf(step.Through))
+			l.window.skipTo(event.EndOf(step.Through)) // Readers go to the stream, and learn of the expiry there.
 			return nil
 		}
 	}
 	var events []*event.Event
-	for _, m := range step.Msgs {
-		decoded, err := decode(m)
+	for _, record := range step.Records {
+		decoded, err := decode(record)
 		if err != nil {
-			l.log.Error("cannot read the log", "error", err)
-			decoded = []*event.Event{{Pos: event.EndOf(m.Seq), Origin: laneAt(m.Subject).origin(), Kind: event.Gap, Reason: event.Expired}}
+			l.logger.Error("cannot read the log", "error", err)
+			decoded = []*event.Event{{Pos: event.EndOf(record.Seq), Origin: lane(record.Subject).origin(), Kind: event.Gap, Reason: event.Expired}}
 		}
 		events = append(events, decoded...)
 	}
@@ -97,7 +82,7 @@ func (l *Log) take(ctx context.Context, step natsstore.Step) error {
 
 var errUnreachable = &pubsub.Error{Code: pubsub.Unavailable, Message: "this gateway cannot reach its NATS cluster just now; try again, or try another node"}
 
-// Reachable returns an error while this node is cut off from the log.
+// Reachable returns an error while this node is cut off from the log. It does not block.
 func (l *Log) Reachable() error {
 	if l.unreachable.Load() {
 		return errUnreachable
@@ -105,27 +90,29 @@ func (l *Log) Reachable() error {
 	return nil
 }
 
-// probe keeps asking the log's leader, to know whether it can be reached.
+// probe keeps asking a shared store for the log's bounds, to know whether it can be reached.
 func (l *Log) probe(ctx context.Context) {
 	const (
-		every = 250 * time.Millisecond
-		grace = 1500 * time.Millisecond // a reconnect or a handover takes less
-		// A server that answers pings may itself be cut off from the others.
-		tryAnotherAfter = 12 * time.Second
+		interval = 250 * time.Millisecond
+		grace    = 1500 * time.Millisecond // A reconnect or a change of leader takes less.
+		// A server that answers pings may itself be cut off from the other servers.
+		tryAnotherServerAfter = 12 * time.Second
 	)
-	answered, connected := time.Now(), time.Now()
-	for backoff.Sleep(ctx, every) {
+	lastAnswer := time.Now()
+	lastReconnect := time.Now()
+	for backoff.Sleep(ctx, interval) {
 		_, err := l.stream.Bounds(ctx)
 		if err == nil {
-			answered, connected = time.Now(), time.Now()
+			lastAnswer = time.Now()
 		}
-		if lost := time.Since(answered) > grace; l.unreachable.Swap(lost) != lost {
-			l.log.Warn("the log's reachability changed", "reachable", !lost, "error", err)
+		unreachable := time.Since(lastAnswer) > grace
+		if l.unreachable.Swap(unreachable) != unreachable {
+			l.logger.Warn("the log's reachability changed", "reachable", !unreachable, "error", err)
 			l.window.changed.Broadcast()
 		}
-		if time.Since(connected) > tryAnotherAfter && l.conn.NATS.IsConnected() {
-			_ = l.conn.NATS.ForceReconnect() // It fails only if the connection is closed.
-			connected = time.Now()
+		if min(time.Since(lastAnswer), time.Since(lastReconnect)) > tryAnotherServerAfter {
+			l.store.Reconnect()
+			lastReconnect = time.Now()
 		}
 	}
 }

@@ -8,188 +8,225 @@ import (
 	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
-const indexShards = 1024
+const (
+	indexShards = 1024
+	// entryCost is what an entry counts towards a page beside its size, so that a page has a bounded number of entries.
+	entryCost = pageSize / pageEntries
+)
 
-// The index of an embedded log says which entries hold a channel's events, so
-// that a read costs what it returns, however large the log. It lives in memory,
-// at 8 bytes for each channel of each entry. Entries from before this process
+// The index of an embedded log says which entries hold a channel's events, so that a
+// read costs what it returns, however large the log is. The index lives in memory, and
+// takes 8 bytes for each channel of each entry. Entries from before this process
 // started are indexed when a reader first wants them.
 type index struct {
-	kick coalesce.Kick
+	extend coalesce.Kick
 
 	mu     sync.RWMutex
-	from   uint64              // it knows the entries from here on
-	wanted uint64              // a reader has asked for those from here on
-	shards [indexShards][]mark // by tag, each in the log's order
+	from   uint64                 // it knows the entries from here on
+	wanted uint64                 // a reader has asked for the entries from here on
+	shards [indexShards][]posting // divided by the channel's hash, each in the log's order
 }
 
-// A mark says that an entry has a tag. From the top: its sequence number, 5 bits
-// for the length in bits of its size, and the 19 bits of the tag above the shard's.
-type mark uint64
+// A posting says that an entry holds events of a channel with some hash. From the top, it has
+// the entry's sequence number, 5 bits for the entry's size as a power of two, and
+// the 19 bits of the hash that follow those which choose the shard.
+type posting uint64
 
-const markTagBits, markSeqShift = 19, 24
+const (
+	postingHashBits = 19
+	postingSeqShift = 24
+)
 
-func markOf(seq uint64, size int, t tag) mark {
-	return mark(seq<<markSeqShift | uint64(bits.Len(uint(size)))<<markTagBits | uint64(t)/indexShards%(1<<markTagBits))
+func newPosting(seq uint64, size int, hash channelHash) posting {
+	sizeBits := uint64(bits.Len(uint(size)))
+	hashBits := uint64(hash) / indexShards % (1 << postingHashBits)
+	return posting(seq<<postingSeqShift | sizeBits<<postingHashBits | hashBits)
 }
 
-func (m mark) seq() uint64        { return uint64(m) >> markSeqShift }
-func (m mark) size() int          { return 1 << (m >> markTagBits & 31) }
-func (m mark) is(other mark) bool { return (m^other)%(1<<markTagBits) == 0 }
+func (p posting) seq() uint64                 { return uint64(p) >> postingSeqShift }
+func (p posting) cost() int                   { return entryCost + 1<<(p>>postingHashBits&31) }
+func (p posting) sameHash(other posting) bool { return (p^other)%(1<<postingHashBits) == 0 }
 
-// from returns the marks of the entries from seq on.
-func from(marks []mark, seq uint64) []mark {
-	first, _ := slices.BinarySearch(marks, mark(seq<<markSeqShift))
-	return marks[first:]
+// postingsFrom returns the postings of the entries from seq on.
+func postingsFrom(postings []posting, seq uint64) []posting {
+	first, _ := slices.BinarySearch(postings, posting(seq<<postingSeqShift))
+	return postings[first:]
 }
 
-func newIndex(from uint64) *index { return &index{kick: coalesce.NewKick(), from: from, wanted: from} }
+func newIndex(from uint64) *index {
+	return &index{extend: coalesce.NewKick(), from: from, wanted: from}
+}
 
+// restart forgets everything, and expects the entry from next.
 func (x *index) restart(from uint64) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.from, x.wanted, x.shards = from, from, [indexShards][]mark{}
+	x.from = from
+	x.wanted = from
+	x.shards = [indexShards][]posting{}
 }
 
 func (x *index) add(seq uint64, size int, events []*event.Event) {
+	const recent = 8 // A repeat that lies further back takes room, but does no harm.
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	for i, e := range events {
 		if i > 0 && e.Channel == events[i-1].Channel {
 			continue
 		}
-		t := tagOf(e.Channel)
-		shard, m := &x.shards[t%indexShards], markOf(seq, size, t)
-		if !slices.Contains(from((*shard)[max(0, len(*shard)-8):], seq), m) { // A repeat that slips through does no harm.
-			*shard = append(*shard, m)
+		hash := hashOf(e.Channel)
+		shard := &x.shards[hash%indexShards]
+		p := newPosting(seq, size, hash)
+		if !slices.Contains((*shard)[max(0, len(*shard)-recent):], p) {
+			*shard = append(*shard, p)
 		}
 	}
 }
 
-// find returns a page of the entries in [first, last] that may hold one of the tags,
-// and how far it looked. It reports false, and sets about mending that, if it does not know them all.
-func (x *index) find(tags []tag, first, last uint64) (entries []mark, through uint64, known bool) {
-	x.mu.RLock()
-	if known = first >= x.from; known {
-		for _, t := range tags {
-			found, wanted := 0, markOf(0, 0, t)
-			for _, m := range from(x.shards[t%indexShards], first) {
-				if m.seq() > last {
-					break
-				}
-				if m.is(wanted) {
-					entries = append(entries, m)
-					if found += m.size() + smallestShare; found >= pageSize {
-						last = m.seq()
-						break
-					}
-				}
-			}
-		}
-	}
-	x.mu.RUnlock()
+// find returns a page of the entries in [first, last] that may hold one of the hashes, and how far it looked.
+// If the index does not reach back to first, it reports false, and asks to be extended.
+func (x *index) find(hashes []channelHash, first, last uint64) (seqs []uint64, through uint64, known bool) {
+	postings, through, known := x.collect(hashes, first, last)
 	if !known {
 		x.want(first)
 		return nil, 0, false
 	}
-	slices.Sort(entries)
-	entries = slices.CompactFunc(entries, func(a, b mark) bool { return a.seq() == b.seq() })
-	size := 0
-	for i, m := range entries {
-		if m.seq() > last {
-			return entries[:i], last, true
+	slices.Sort(postings)
+	postings = slices.CompactFunc(postings, func(a, b posting) bool { return a.seq() == b.seq() })
+	cost := 0
+	for _, p := range postings {
+		if p.seq() > through {
+			break
 		}
-		if size += m.size() + smallestShare; size >= 4*pageSize {
-			return entries[:i+1], m.seq(), true
+		seqs = append(seqs, p.seq())
+		cost += p.cost()
+		if cost >= 4*pageSize {
+			return seqs, p.seq(), true
 		}
 	}
-	return entries, last, true
+	return seqs, through, true
 }
 
-// smallestShare is what an entry counts towards a page beside its size, so that a page has a bounded number.
-const smallestShare = pageSize / pageEntries
+// collect takes about a page of postings for each hash. Together they are complete up to through.
+func (x *index) collect(hashes []channelHash, first, last uint64) (postings []posting, through uint64, known bool) {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	if first < x.from {
+		return nil, 0, false
+	}
+	through = last
+	for _, hash := range hashes {
+		wanted := newPosting(0, 0, hash)
+		cost := 0
+		for _, p := range postingsFrom(x.shards[hash%indexShards], first) {
+			if p.seq() > through {
+				break
+			}
+			if !p.sameHash(wanted) {
+				continue
+			}
+			postings = append(postings, p)
+			cost += p.cost()
+			if cost >= pageSize {
+				through = p.seq()
+				break
+			}
+		}
+	}
+	return postings, through, true
+}
 
 func (x *index) want(seq uint64) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.wanted = min(x.wanted, seq)
-	x.kick.Send()
+	x.extend.Send()
 }
 
 // prune forgets the entries before first.
 func (x *index) prune(first uint64) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.from, x.wanted = max(x.from, first), max(x.wanted, first)
-	for i, marks := range x.shards {
-		x.shards[i] = from(marks, first)
+	x.from = max(x.from, first)
+	x.wanted = max(x.wanted, first)
+	for i, postings := range x.shards {
+		x.shards[i] = postingsFrom(postings, first)
 	}
 }
 
+// prepend takes over an index of the entries just before end, unless this index no longer begins at end.
+func (x *index) prepend(older *index, end uint64) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.from != end {
+		return
+	}
+	for i, postings := range older.shards {
+		x.shards[i] = append(postings, x.shards[i]...)
+	}
+	x.from = older.from
+	x.wanted = min(x.wanted, older.from)
+}
+
+// maintainIndex prunes and extends the index until ctx ends.
 func (l *Log) maintainIndex(ctx context.Context) {
 	tick := time.NewTicker(10 * time.Second)
 	defer tick.Stop()
 	for {
 		select {
 		case <-tick.C:
-			l.shared.sweep()
-		case <-l.index.kick:
+			l.cache.age()
+		case <-l.index.extend:
 		case <-ctx.Done():
 			return
 		}
 		bounds, err := l.stream.Bounds(ctx)
 		if err == nil {
 			l.index.prune(bounds.First)
-			err = l.backfill(ctx, bounds)
+			err = l.extendIndex(ctx, bounds)
 		}
 		if err != nil && ctx.Err() == nil {
-			l.log.Warn("cannot index the log; reading its older part stays slow", "error", err)
+			l.logger.Warn("cannot index the log; reading its older part stays slow", "error", err)
 		}
 	}
 }
 
-// backfill extends the index back to where it is wanted, and at least to twice its length, so that it is seldom done.
-func (l *Log) backfill(ctx context.Context, bounds natsstore.Bounds) error {
-	x := l.index
-	x.mu.RLock()
-	start, end := x.wanted, x.from
-	x.mu.RUnlock()
-	if start >= end {
+// extendIndex makes the index reach back to where it is wanted. It at least doubles the index, so that this is seldom needed.
+func (l *Log) extendIndex(ctx context.Context, bounds store.Bounds) error {
+	l.index.mu.RLock()
+	wanted := l.index.wanted
+	end := l.index.from
+	l.index.mu.RUnlock()
+	if wanted >= end {
 		return nil
 	}
-	start = max(bounds.First, min(start, end-min(end, bounds.Last+1-end)))
-	older := newIndex(start)
-	for seq := start; seq < end; {
-		msgs, through, err := l.stream.Range(ctx, ">", seq, end-1, pageEntries, 16*pageSize)
+	length := bounds.Last + 1 - end
+	doubled := end - min(end, length)
+	older := newIndex(max(bounds.First, min(wanted, doubled)))
+	for next := older.from; next < end; {
+		records, through, err := l.stream.Range(ctx, ">", next, end-1, pageEntries, 16*pageSize)
 		if err != nil {
 			return err
 		}
-		for _, m := range msgs {
-			if m.Seq != seq { // Retention has overtaken it, and the index must not vouch for what it never saw.
-				older.restart(m.Seq)
+		for _, record := range records {
+			if record.Seq != next { // Retention has overtaken this scan, and the index must not vouch for entries that it never saw.
+				older.restart(record.Seq)
 			}
-			events, err := decode(m)
+			events, err := decode(record)
 			if err != nil {
 				return err
 			}
-			older.add(m.Seq, len(m.Data), events)
-			seq = m.Seq + 1
+			older.add(record.Seq, len(record.Data), events)
+			next = record.Seq + 1
 		}
-		if seq <= through {
-			return nil // All of it has expired meanwhile.
+		if next <= through {
+			return nil // The rest has expired meanwhile.
 		}
 	}
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	if x.from == end {
-		for i, marks := range older.shards {
-			x.shards[i] = append(marks, x.shards[i]...)
-		}
-		x.from, x.wanted = older.from, min(x.wanted, older.from)
-	}
+	l.index.prepend(older, end)
 	return nil
 }

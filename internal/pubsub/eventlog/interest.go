@@ -7,16 +7,17 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A lane stays followed this long after its last watcher, for clients that come straight back.
+// A lane is still followed for this long after its last watcher has left, for clients that come straight back.
 const laneLinger = 10 * time.Second
 
-// interest is the lanes that this node of a cluster follows.
+// interest is the lanes of a shared log that this node follows.
 type interest struct {
 	grown coalesce.Kick
 
@@ -25,32 +26,29 @@ type interest struct {
 }
 
 type watched struct {
-	watchers int
-	idle     time.Time      // since when it has had none
-	followed chan struct{}  // closed once since is set
-	since    event.Position // the window has all its events after this
+	watchers  int
+	idleSince time.Time      // when the last watcher left
+	followed  chan struct{}  // closed once since is set
+	since     event.Position // the window has all of the lane's events after this
 }
 
-func (in *interest) init() { in.grown, in.lanes = coalesce.NewKick(), map[lane]*watched{} }
+func (w *watched) stale() bool { return w.watchers == 0 && time.Since(w.idleSince) > laneLinger }
 
-// Watch makes sure that [Log.Next] gives a channel's events, until Unwatch is
-// called. It returns a position after which it gives them all, and at or
-// before which lies every event that was stored before the call.
+// Watch makes sure that [Log.Next] gives a channel's events, until Unwatch is called.
+// It returns a position with two properties: Next gives all of the channel's events
+// after it, and no event that was stored before the call lies after it.
 func (l *Log) Watch(ctx context.Context, c pubsub.Channel) (event.Position, error) {
-	if l.conn.Embedded() {
-		return l.window.end(), nil
+	if !l.store.Shared() {
+		return l.Head(), nil
 	}
 	w := l.interest.add(laneFor(c))
-	var (
-		end event.Position
-		err error
-	)
 	select {
 	case <-w.followed:
-		end, err = l.End(ctx)
 	case <-ctx.Done():
-		err = natsstore.Unavailable(ctx.Err())
+		l.Unwatch(c)
+		return 0, store.Unavailable(ctx.Err())
 	}
+	end, err := l.End(ctx)
 	if err != nil {
 		l.Unwatch(c)
 		return 0, err
@@ -60,13 +58,14 @@ func (l *Log) Watch(ctx context.Context, c pubsub.Channel) (event.Position, erro
 
 // Unwatch undoes one Watch that succeeded.
 func (l *Log) Unwatch(c pubsub.Channel) {
-	if l.conn.Embedded() {
+	if !l.store.Shared() {
 		return
 	}
 	l.interest.mu.Lock()
 	defer l.interest.mu.Unlock()
 	w := l.interest.lanes[laneFor(c)]
-	w.watchers, w.idle = w.watchers-1, time.Now()
+	w.watchers--
+	w.idleSince = time.Now()
 }
 
 func (in *interest) add(ln lane) *watched {
@@ -82,8 +81,30 @@ func (in *interest) add(ln lane) *watched {
 	return w
 }
 
-// stale reports whether a lane has lingered for long enough.
-func (in *interest) stale() bool {
+// awaitChange returns when a lane should be added or dropped, or when ctx ends.
+func (in *interest) awaitChange(ctx context.Context) {
+	// A storm of new subscriptions must leave each tail some time to deliver.
+	const shortestLife = 50 * time.Millisecond
+	if !backoff.Sleep(ctx, shortestLife) {
+		return
+	}
+	tick := time.NewTicker(laneLinger / 2)
+	defer tick.Stop()
+	for {
+		select {
+		case <-tick.C:
+			if in.anyStale() {
+				return
+			}
+		case <-in.grown:
+			return
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (in *interest) anyStale() bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	for _, w := range in.lanes {
@@ -94,12 +115,10 @@ func (in *interest) stale() bool {
 	return false
 }
 
-func (w *watched) stale() bool { return w.watchers == 0 && time.Since(w.idle) > laneLinger }
-
-// settle returns the lanes to follow from head on, after passing them to prepare.
-func (in *interest) settle(head event.Position, prepare func([]lane)) []lane {
-	// A consumer's cost grows with its filters, and with this many it takes half of all traffic anyway.
-	const mostFilters = lanesPerOrigin / 2
+// choose returns the lanes to follow from head on. It passes them to prepare before it lets their watchers go on.
+func (in *interest) choose(head event.Position, prepare func([]lane)) []lane {
+	// A tail's cost grows with its filters, and with this many it takes half of all traffic anyway.
+	const mostFilters = hashedLanes / 2
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	maps.DeleteFunc(in.lanes, func(_ lane, w *watched) bool { return w.stale() })
@@ -114,12 +133,15 @@ func (in *interest) settle(head event.Position, prepare func([]lane)) []lane {
 	return lanes
 }
 
-// covers reports whether the window has seen all that these lanes got after a position.
+// covers reports whether the window has been given all of these lanes' events after a position.
 func (in *interest) covers(lanes []lane, after event.Position) bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	return !slices.ContainsFunc(lanes, func(ln lane) bool {
+	for _, ln := range lanes {
 		w := in.lanes[ln]
-		return w == nil || w.since == 0 || w.since > after
-	})
+		if w == nil || w.since == 0 || w.since > after {
+			return false
+		}
+	}
+	return true
 }

@@ -1,10 +1,15 @@
 // Package eventlog is the one durable log that every source writes to and every
-// subscriber reads, kept in a JetStream stream.
+// subscriber reads. It is kept in a [store.Stream].
 //
-// Writes are committed in groups (queue.go, commit.go). What is new passes
-// through a window in memory (window.go), fed by the committer when the store
-// is embedded and by a consumer when other nodes write too (follow.go). What
-// is older is read from the stream, with no consumer (read.go, index.go).
+// Writes wait in a queue (submit.go), and one goroutine commits them in groups
+// (commit.go). A source writes through a [Writer], which is fenced (writer.go).
+//
+// New events pass through a window in memory (window.go). If the store is embedded,
+// the committer fills the window. If it is shared, a tail of the stream does, because
+// other nodes write too (follow.go, interest.go).
+//
+// Older events are read from the stream (read.go), by lane (lane.go) or, in an
+// embedded store, through an index (index.go, cache.go).
 package eventlog
 
 import (
@@ -15,11 +20,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/queue"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
 const (
@@ -37,82 +42,99 @@ type Retention struct {
 
 // A Log is the log as one node sees it. Its methods are safe for concurrent use.
 type Log struct {
-	ID        event.LogID
-	Retention Retention
+	id        event.LogID
+	retention Retention
+	store     store.Store
+	stream    store.Stream
+	progress  *store.Bucket // keeps sources' checkpoints when their entries expire
+	logger    *slog.Logger
 
-	conn     *natsstore.Conn
-	stream   *natsstore.Stream
-	progress *natsstore.Bucket // holds sources' checkpoints past retention
-	log      *slog.Logger
+	queue     *queue.Queue[*Pending]
+	packSize  int // the size up to which events are packed into one entry
+	committed atomic.Uint64
+	activity  activity
 
-	queue    queue
-	window   window
-	index    *index // nil unless embedded
-	shared   shared
-	interest interest
-	casts    chan *event.Event
-	activity activity
-	readers  chan struct{} // bounds the reads from the stream
-
-	oldest      atomic.Pointer[sighting]
+	window      window
+	interest    interest // only for a shared store
+	ephemeral   chan *event.Event
 	unreachable atomic.Bool
-	committed   atomic.Uint64
+
+	index      *index // only for an embedded store
+	cache      entryCache
+	readers    chan struct{} // bounds the reads from the stream
+	knownStart atomic.Pointer[knownStart]
 }
 
-// Open opens the log, or makes it.
-func Open(ctx context.Context, conn *natsstore.Conn, progress *natsstore.Bucket, retention Retention, log *slog.Logger) (*Log, error) {
-	stream, err := conn.Stream(ctx, "log", jetstream.StreamConfig{
-		MaxAge:             retention.Age,
-		MaxBytes:           retention.Size,
-		Duplicates:         min(KeyLife, retention.Age),
-		AllowDirect:        true,
-		AllowAtomicPublish: true,
-		Metadata:           map[string]string{idKey: string(event.NewLogID())},
+// Open opens the log, or makes it. Nothing is written to it until it runs.
+func Open(ctx context.Context, s store.Store, progress *store.Bucket, retention Retention, logger *slog.Logger) (*Log, error) {
+	stream, err := s.Stream(ctx, "log", store.StreamOptions{
+		MaxAge:   retention.Age,
+		MaxBytes: retention.Size,
+		IDLife:   min(KeyLife, retention.Age),
+		Metadata: map[string]string{idKey: string(event.NewLogID())},
 	})
 	if err != nil {
 		return nil, err
 	}
-	var bounds natsstore.Bounds
-	if err := backoff.Brief.Until(ctx, func() (err error) { bounds, err = stream.Bounds(ctx); return err }); err != nil {
+	id := event.LogID(stream.Metadata(idKey))
+	if _, err := event.ParseCursor(id.At(0)); err != nil {
+		return nil, fmt.Errorf("the metadata %s of the log's stream must be 8 letters or digits", idKey)
+	}
+	var bounds store.Bounds
+	err = backoff.Brief.Until(ctx, func() (err error) {
+		bounds, err = stream.Bounds(ctx)
+		return err
+	})
+	if err != nil {
 		return nil, fmt.Errorf("open the log: %w", err)
 	}
 	l := &Log{
-		ID: event.LogID(stream.Metadata[idKey]), Retention: retention,
-		conn: conn, stream: stream, progress: progress, log: log,
-		casts: make(chan *event.Event, castQueue), readers: make(chan struct{}, maxReaders),
+		id:        id,
+		retention: retention,
+		store:     s,
+		stream:    stream,
+		progress:  progress,
+		logger:    logger,
+		queue:     queue.New[*Pending](queueSize),
+		packSize:  min(largestPack, s.MaxPayload(), int(retention.Size/8)),
+		interest:  interest{grown: coalesce.NewKick(), lanes: map[lane]*watched{}},
+		ephemeral: make(chan *event.Event, ephemeralQueue),
+		readers:   make(chan struct{}, maxReaders),
 	}
-	if _, err := event.ParseCursor(l.ID.At(0)); err != nil {
-		return nil, fmt.Errorf("the metadata %s of stream %s must be 8 letters or digits", idKey, stream.Name)
-	}
-	l.queue.init(min(packSize, conn.MaxPayload(), int(retention.Size/8)))
 	l.window.skipTo(event.EndOf(bounds.Last))
-	l.interest.init()
-	if conn.Embedded() {
+	if !s.Shared() {
 		l.index = newIndex(bounds.Last + 1)
 	}
 	return l, nil
 }
 
-// Run commits writes and follows other nodes' until ctx ends. Writes that were queued by then are committed.
+// Run commits this node's writes, and follows those of other nodes, until ctx ends.
+// Before it returns, it commits the writes that are still queued.
 func (l *Log) Run(ctx context.Context) {
 	var wg sync.WaitGroup
-	if l.conn.Embedded() {
-		wg.Go(func() { l.maintainIndex(ctx) })
-	} else {
+	if l.store.Shared() {
 		wg.Go(func() { l.follow(ctx) })
 		wg.Go(func() { l.probe(ctx) })
+	} else {
+		wg.Go(func() { l.maintainIndex(ctx) })
 	}
 	l.commitAll(ctx)
 	wg.Wait()
 }
+
+// ID returns the identity that the log's cursors carry.
+func (l *Log) ID() event.LogID { return l.id }
 
 // Rename gives the log a new identity from the next time that it is opened, so that every cursor handed out so far gives a gap.
 func (l *Log) Rename(ctx context.Context) error {
 	return l.stream.SetMetadata(ctx, idKey, string(event.NewLogID()))
 }
 
+// Retention returns the log's limits.
+func (l *Log) Retention() Retention { return l.retention }
+
 // MaxEvent is the size of the largest event that the store can hold.
-func (l *Log) MaxEvent() int { return l.conn.MaxPayload() }
+func (l *Log) MaxEvent() int { return l.store.MaxPayload() }
 
 // Committed counts the events that this node has written.
 func (l *Log) Committed() uint64 { return l.committed.Load() }
@@ -120,41 +142,41 @@ func (l *Log) Committed() uint64 { return l.committed.Load() }
 // Bytes returns the size of the log.
 func (l *Log) Bytes(ctx context.Context) (uint64, error) {
 	bounds, err := l.stream.Bounds(ctx)
-	return bounds.Bytes, natsstore.Unavailable(err)
+	return bounds.Bytes, store.Unavailable(err)
 }
 
 // End returns a position at or after every event that any node had stored before the call.
 func (l *Log) End(ctx context.Context) (event.Position, error) {
-	if l.conn.Embedded() {
-		return l.window.end(), nil
+	if !l.store.Shared() {
+		return l.Head(), nil
 	}
 	if err := l.Reachable(); err != nil {
 		return 0, err
 	}
 	bounds, err := l.stream.Bounds(ctx)
-	return event.EndOf(bounds.Last), natsstore.Unavailable(err)
+	return event.EndOf(bounds.Last), store.Unavailable(err)
 }
 
-// A sighting is where the log began when it was last looked at.
-type sighting struct {
-	start, end event.Position
-	at         time.Time
+// A knownStart is an earlier answer of [Log.Start]. It saves asking the store for each of many clients that resume at once.
+type knownStart struct {
+	start, head event.Position
+	at          time.Time
 }
 
-// Start returns the position just before the oldest event that is retained. It
-// may be a moment old: [Log.Read] is what never misses an expiry.
+// Start returns the position just before the oldest event that is retained. The
+// answer may be a moment old. That is safe, because [Log.Read] reports every expiry.
 func (l *Log) Start(ctx context.Context) (event.Position, error) {
 	const fresh = 50 * time.Millisecond
-	end := l.window.end()
-	if s := l.oldest.Load(); s != nil && s.end == end && time.Since(s.at) < fresh {
-		return s.start, nil
+	head := l.Head()
+	if known := l.knownStart.Load(); known != nil && known.head == head && time.Since(known.at) < fresh {
+		return known.start, nil
 	}
-	at := time.Now()
+	asked := time.Now()
 	bounds, err := l.stream.Bounds(ctx)
 	if err != nil {
-		return 0, natsstore.Unavailable(err)
+		return 0, store.Unavailable(err)
 	}
 	start := event.EndOf(bounds.First - 1)
-	l.oldest.Store(&sighting{start: start, end: end, at: at})
+	l.knownStart.Store(&knownStart{start: start, head: head, at: asked})
 	return start, nil
 }

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
 
 const (
@@ -18,19 +18,20 @@ const (
 
 // A Page is a stretch of the log.
 type Page struct {
-	// Events are all that were selected up to Through, which is past the position
-	// that the page follows. There may be none.
-	Events  []*event.Event
+	// Events are all the selected events up to Through. There may be none.
+	Events []*event.Event
+	// Through is where the next page begins.
 	Through event.Position
-	// Expired, if not zero, says that events up to it may have been lost to
-	// retention. It lies before the page's events.
+	// Expired, if it is not zero, says that retention may have removed selected
+	// events up to that position. It lies before the page's events.
 	Expired event.Position
 }
 
-// Read returns the first page of the selected events in (after, until]. Until
-// must lie past after, and not past the log's end.
+// Read returns the first page of the selected events in (after, until]. Until must
+// lie past after, and not past the log's end. The page's Through is past after.
+// Read does not retry.
 func (l *Log) Read(ctx context.Context, s *Selection, after, until event.Position) (Page, error) {
-	if l.conn.Embedded() || l.interest.covers(s.lanes, after) {
+	if !l.store.Shared() || l.interest.covers(s.lanes, after) {
 		if page, ok := l.window.read(nil, s, after, until); ok && page.Through > after {
 			return page, nil
 		}
@@ -39,24 +40,25 @@ func (l *Log) Read(ctx context.Context, s *Selection, after, until event.Positio
 	case l.readers <- struct{}{}:
 		defer func() { <-l.readers }()
 	case <-ctx.Done():
-		return Page{}, natsstore.Unavailable(ctx.Err())
+		return Page{}, store.Unavailable(ctx.Err())
 	}
-	if l.index != nil && s.tags != nil {
+	if l.index != nil && s.hashes != nil {
 		if page, ok := l.readIndexed(ctx, s, after, until); ok {
 			return page, nil
 		}
 	}
 	page, err := l.readLanes(ctx, s, after, until)
-	return page, natsstore.Unavailable(err)
+	return page, store.Unavailable(err)
 }
 
-// readIndexed reports false if the index does not reach back to after, or if an entry cannot be had, as when it has expired.
+// readIndexed reports false if the index does not reach back to after, or if an entry
+// cannot be fetched. The entry may have expired, and only readLanes can tell.
 func (l *Log) readIndexed(ctx context.Context, s *Selection, after, until event.Position) (Page, bool) {
-	marks, through, known := l.index.find(s.tags, after.NextEntry(), until.Entry())
+	seqs, through, known := l.index.find(s.hashes, after.NextEntry(), until.Entry())
 	if !known {
 		return Page{}, false
 	}
-	entries, err := l.load(ctx, marks)
+	entries, err := l.load(ctx, seqs)
 	if err != nil {
 		return Page{}, false
 	}
@@ -68,35 +70,36 @@ func (l *Log) readIndexed(ctx context.Context, s *Selection, after, until event.
 	return Page{Events: selected, Through: min(until, event.EndOf(through))}, true
 }
 
-// readLanes has JetStream find the entries.
+// readLanes lets the store find the entries, lane by lane.
 func (l *Log) readLanes(ctx context.Context, s *Selection, after, until event.Position) (Page, error) {
-	from, to := after.NextEntry(), until.Entry()
-	var entries []natsstore.Msg
+	first := after.NextEntry()
+	last := until.Entry()
+	var records []store.Record
 	for _, ln := range s.storedLanes() {
-		// Each lane's share of the page may end sooner, and the page then ends there for all.
-		msgs, through, err := l.stream.Range(ctx, l.subject(ln), from, to, pageEntries, pageSize)
+		found, through, err := l.stream.Range(ctx, string(ln), first, last, pageEntries, pageSize)
 		if err != nil {
 			return Page{}, err
 		}
-		entries, to = append(entries, msgs...), through
+		records = append(records, found...)
+		last = through // If one lane fills a page sooner, the page ends there for all lanes.
 	}
-	slices.SortFunc(entries, func(a, b natsstore.Msg) int { return cmp.Compare(a.Seq, b.Seq) })
+	slices.SortFunc(records, func(a, b store.Record) int { return cmp.Compare(a.Seq, b.Seq) })
 
-	// Only a look after the read shows that nothing expired during it.
+	// The bounds are read last, because only that shows that nothing expired during the read.
 	bounds, err := l.stream.Bounds(ctx)
 	if err != nil {
 		return Page{}, err
 	}
-	page := Page{Through: min(until, event.EndOf(to))}
-	if bounds.First > from {
+	page := Page{Through: min(until, event.EndOf(last))}
+	if bounds.First > first {
 		page.Expired = min(until, event.EndOf(bounds.First-1))
 		page.Through = max(page.Through, page.Expired)
 	}
-	for _, m := range entries {
-		if m.Seq > to {
+	for _, record := range records {
+		if record.Seq > last {
 			break
 		}
-		events, err := decode(m)
+		events, err := decode(record)
 		if err != nil {
 			return Page{}, err
 		}
@@ -109,30 +112,29 @@ func (l *Log) readLanes(ctx context.Context, s *Selection, after, until event.Po
 	return page, nil
 }
 
-func decode(m natsstore.Msg) ([]*event.Event, error) {
-	events, err := event.DecodeEntry(laneAt(m.Subject).origin(), m.Data)
+func decode(record store.Record) ([]*event.Event, error) {
+	events, err := event.DecodeEntry(lane(record.Subject).origin(), record.Data)
 	if err != nil {
-		return nil, fmt.Errorf("entry %d: %w", m.Seq, err)
+		return nil, fmt.Errorf("entry %d: %w", record.Seq, err)
 	}
-	event.Place(events, m.Seq)
+	event.Place(events, record.Seq)
 	return events, nil
 }
 
-// Scan calls fn with each selected event in (after, until], until fn returns
-// false. It reports whether part of that stretch had expired.
-func (l *Log) Scan(ctx context.Context, s *Selection, after, until event.Position, fn func(*event.Event) bool) (expired bool, err error) {
+// Scan calls fn with each selected event in (after, until], until fn returns false.
+// It passes over what has expired, so a caller that must know of that uses Read.
+func (l *Log) Scan(ctx context.Context, s *Selection, after, until event.Position, fn func(*event.Event) bool) error {
 	for after < until {
 		page, err := l.Read(ctx, s, after, until)
 		if err != nil {
-			return expired, err
+			return err
 		}
-		expired = expired || page.Expired != 0
 		for _, e := range page.Events {
 			if !fn(e) {
-				return expired, nil
+				return nil
 			}
 		}
 		after = page.Through
 	}
-	return expired, nil
+	return nil
 }

@@ -3,50 +3,70 @@ package eventlog
 import (
 	"slices"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A reader of more lanes than this reads its whole origin: one request beats many.
+// A reader of more lanes than this reads its whole origin, because one request is quicker than many.
 const mostLanesRead = 8
 
-// A Selection is the channels and patterns that a read wants.
+// A Selection is the channels and patterns that a read wants. It does not change.
 type Selection struct {
 	channels event.Router[struct{}]
 	lanes    []lane
-	tags     []tag // sorted; nil if there is a pattern, which has no tag
-	sieve    [4]uint64
+	hashes   []channelHash // sorted; nil if there is a pattern, which has no hash
+	sieve    [4]uint64     // one bit for the low byte of each hash
+}
+
+// A channelHash lets a scan in memory pass over other channels' events without comparing their names.
+type channelHash = uint32
+
+func hashOf(channel string) channelHash { return channelHash(xxhash.Sum64String(channel) >> 32) }
+
+func appendHashes(hashes []channelHash, events []*event.Event) []channelHash {
+	var hash channelHash
+	for i, e := range events {
+		if i == 0 || e.Channel != events[i-1].Channel {
+			hash = hashOf(e.Channel)
+		}
+		hashes = append(hashes, hash)
+	}
+	return hashes
 }
 
 // Select returns a selection.
 func Select(channels ...pubsub.Channel) *Selection {
-	s := &Selection{tags: []tag{tagOf("")}} // Marks on a whole origin have no channel.
-	pattern := false
+	s := &Selection{hashes: []channelHash{hashOf("")}} // Markers for a whole origin have no channel.
+	anyPattern := false
 	for _, c := range channels {
 		s.channels.Set(c, struct{}{})
-		s.lanes, s.tags = append(s.lanes, laneFor(c)), append(s.tags, tagOf(c.String()))
-		_, prefix := event.Prefix(c)
-		pattern = pattern || prefix
+		s.lanes = append(s.lanes, laneFor(c))
+		s.hashes = append(s.hashes, hashOf(c.String()))
+		if _, pattern := event.Prefix(c); pattern {
+			anyPattern = true
+		}
 	}
-	slices.Sort(s.tags)
-	for _, t := range s.tags {
-		s.sieve[t>>6&3] |= 1 << (t & 63)
+	if anyPattern {
+		s.hashes = nil
 	}
-	if pattern {
-		s.tags = nil
+	slices.Sort(s.hashes)
+	for _, hash := range s.hashes {
+		s.sieve[hash>>6&3] |= 1 << (hash & 63)
 	}
 	return s
 }
 
-// mayWant is a quick test that errs towards yes.
-func (s *Selection) mayWant(t tag) bool {
-	if s.tags == nil {
+// mayWant is a quick test. If it reports false, no channel with that hash is selected.
+func (s *Selection) mayWant(hash channelHash) bool {
+	if s.hashes == nil {
 		return true
 	}
-	if s.sieve[t>>6&3]&(1<<(t&63)) == 0 {
+	if s.sieve[hash>>6&3]&(1<<(hash&63)) == 0 {
 		return false
 	}
-	_, found := slices.BinarySearch(s.tags, t)
+	_, found := slices.BinarySearch(s.hashes, hash)
 	return found
 }
 

@@ -2,46 +2,43 @@ package eventlog
 
 import (
 	"context"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strconv"
 	"sync"
 
-	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
-
-	"github.com/ratatosk-gateway/ratatosk/internal/natsstore"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
 )
-
-const checkpointHeader = "Checkpoint"
 
 var errDeposed = errors.New("this node no longer holds the source's lease")
 
-// A Writer appends for the one node that reads a source.
+// A Writer appends for the one node that reads a source. It is safe for concurrent use.
 //
-// Each entry names the entry that it expects before it on its lane, and a Writer
-// learns those only while its lease is held. So once a successor has written to
-// a lane, nothing that a deposed Writer sends there is stored.
+// A Writer is fenced. Each of its entries names the entry that it expects before it on
+// its lane, and it learns a lane's last entry only while its lease is held. So once a
+// successor has written to a lane, nothing that a deposed Writer sends there is stored.
 //
-// After any error a Writer is spent: what reached the log is known only to a new one.
+// After any error the Writer must be replaced, because only a new one finds out what reached the log.
 type Writer struct {
 	log    *Log
 	origin string
 	held   func() bool
 
-	mu    sync.Mutex
-	lanes map[lane]*fence
+	mu     sync.Mutex
+	fences map[lane]*fence
 }
 
 // A fence is what a Writer knows of one lane.
+//
+// A lane's checkpoint is stored in each of its entries, so that it and the events are
+// stored together or not at all. Entries expire, so it is also copied to the progress bucket.
 type fence struct {
-	seq        uint64
+	lastSeq    uint64
 	checkpoint []byte
-	unsaved    bool   // the checkpoint is only in the log, where it may expire
-	revision   uint64 // of its copy in the bucket
+	unsaved    bool   // the bucket's copy is out of date
+	revision   uint64 // of the bucket's copy
 }
 
 // savedCheckpoint is a checkpoint's copy in the bucket.
@@ -50,48 +47,46 @@ type savedCheckpoint struct {
 	Checkpoint []byte `json:"checkpoint"`
 }
 
+func checkpointKey(ln lane) string { return store.Key("checkpoint", string(ln)) }
+
 // Writer returns a Writer for an origin. Held reports whether the source's lease is still held.
 func (l *Log) Writer(origin string, held func() bool) *Writer {
-	return &Writer{log: l, origin: origin, held: held, lanes: map[lane]*fence{}}
+	return &Writer{log: l, origin: origin, held: held, fences: map[lane]*fence{}}
 }
 
+// fence returns what is known of a lane, and on first use reads that from the store.
 func (w *Writer) fence(ctx context.Context, ln lane) (*fence, error) {
-	if f := w.lanes[ln]; f != nil {
+	if f := w.fences[ln]; f != nil {
 		return f, nil
 	}
-	last, err := w.log.stream.Last(ctx, w.log.subject(ln))
+	last, err := w.log.stream.Last(ctx, string(ln))
 	if err != nil {
-		return nil, natsstore.Unavailable(err)
+		return nil, store.Unavailable(err)
 	}
-	f := &fence{seq: last.Seq}
-	if f.checkpoint, err = base64.StdEncoding.DecodeString(last.Header.Get(checkpointHeader)); err != nil {
-		return nil, fmt.Errorf("read a checkpoint: %w", err)
-	}
-	var stored []byte
-	if stored, f.revision, err = w.log.progress.Get(ctx, checkpointKey(ln)); err != nil {
+	value, revision, err := w.log.progress.Get(ctx, checkpointKey(ln))
+	if err != nil {
 		return nil, err
 	}
 	var saved savedCheckpoint
-	if stored != nil {
-		if err := json.Unmarshal(stored, &saved); err != nil {
+	if value != nil {
+		if err := json.Unmarshal(value, &saved); err != nil {
 			return nil, fmt.Errorf("read a checkpoint: %w", err)
 		}
 	}
-	if saved.Seq >= f.seq {
-		f.checkpoint = saved.Checkpoint
-	} else {
-		f.unsaved = len(f.checkpoint) > 0 || len(saved.Checkpoint) > 0
-	}
+	// This check comes after the reads. If it passes, no successor can have written before them.
 	if !w.held() {
 		return nil, errDeposed
 	}
-	w.lanes[ln] = f
+	f := &fence{lastSeq: last.Seq, checkpoint: saved.Checkpoint, revision: revision}
+	if last.Seq > saved.Seq {
+		f.checkpoint = last.Checkpoint
+		f.unsaved = len(last.Checkpoint) > 0 || len(saved.Checkpoint) > 0
+	}
+	w.fences[ln] = f
 	return f, nil
 }
 
-func checkpointKey(ln lane) string { return natsstore.Key("checkpoint", string(ln)) }
-
-// Checkpoint returns what was last stored for a channel, or nil. All tables of a source share one.
+// Checkpoint returns what was last stored for a channel, or nil. All the tables of a database share one checkpoint.
 func (w *Writer) Checkpoint(ctx context.Context, channel string) ([]byte, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -102,35 +97,36 @@ func (w *Writer) Checkpoint(ctx context.Context, channel string) ([]byte, error)
 	return f.checkpoint, nil
 }
 
-// Append stores events, and returns once they are on disk. Each channel's keep their order.
+// Append stores events, and returns once they are durable. The events of each channel keep their order.
 func (w *Writer) Append(ctx context.Context, events []*event.Event) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for len(events) > 0 {
-		var entries []entry
-		entries, events = w.divide(events)
+		entries, rest := w.divide(events)
 		if err := w.write(ctx, entries); err != nil {
 			return err
 		}
+		events = rest
 	}
 	return nil
 }
 
-// AppendAt stores events that share a checkpoint together with it, all or nothing.
+// AppendAt stores events of one lane together with their checkpoint, all or nothing.
 func (w *Writer) AppendAt(ctx context.Context, events []*event.Event, checkpoint []byte) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	e := entry{lane: laneOf(w.origin, events[0].Channel), events: events}
-	for _, ev := range events {
-		ev.Origin, e.size = w.origin, e.size+ev.Size()
+	for _, e := range events {
+		e.Origin = w.origin
 	}
-	f, err := w.fence(ctx, e.lane)
+	whole := entry{lane: laneOf(w.origin, events[0].Channel)}
+	whole.add(events...)
+	f, err := w.fence(ctx, whole.lane)
 	if err != nil {
 		return err
 	}
 	before := f.checkpoint
 	f.checkpoint = checkpoint
-	if err := w.write(ctx, []entry{e}); err != nil {
+	if err := w.write(ctx, []entry{whole}); err != nil {
 		f.checkpoint = before
 		return err
 	}
@@ -138,51 +134,54 @@ func (w *Writer) AppendAt(ctx context.Context, events []*event.Event, checkpoint
 	return nil
 }
 
-// divide makes at most one entry a lane from the first events, and returns the rest.
+// divide puts the first events into entries, at most one for each lane, and returns the events that did not fit.
 func (w *Writer) divide(events []*event.Event) (entries []entry, rest []*event.Event) {
-	mix := w.log.conn.Embedded() && !ownLanes(w.origin)
-	at := map[lane]int{}
-	for i, ev := range events {
-		ev.Origin = w.origin
-		ln := laneOf(w.origin, ev.Channel)
+	mix := !w.log.store.Shared() && channelname.OfOrigin(w.origin).Lanes != channelname.LaneEach
+	places := map[lane]int{}
+	for i, e := range events {
+		e.Origin = w.origin
+		ln := laneOf(w.origin, e.Channel)
 		if mix && len(entries) > 0 && entries[0].lane != ln {
 			ln = mixedLane(w.origin)
-			entries[0].lane, at[ln] = ln, 0
+			entries[0].lane = ln
+			places[ln] = 0
 		}
-		n, ok := at[ln]
-		if !ok {
-			n, at[ln], entries = len(entries), len(entries), append(entries, entry{lane: ln})
-		} else if entries[n].size+ev.Size() > w.log.queue.packSize {
+		place, started := places[ln]
+		if !started {
+			place = len(entries)
+			places[ln] = place
+			entries = append(entries, entry{lane: ln})
+		} else if entries[place].size+e.Size() > w.log.packSize {
 			return entries, events[i:]
 		}
-		entries[n].events, entries[n].size = append(entries[n].events, ev), entries[n].size+ev.Size()
+		entries[place].add(e)
 	}
 	return entries, nil
 }
 
-// write stores entries that are each on a lane of their own.
+// write stores entries that are each on a different lane.
 func (w *Writer) write(ctx context.Context, entries []entry) error {
-	queued := make([]*entry, len(entries))
+	queued := make([]*Pending, len(entries))
 	for i, e := range entries {
 		f, err := w.fence(ctx, e.lane)
 		if err != nil {
 			return err
 		}
-		e.header = nats.Header{jetstream.ExpectedLastSubjSeqHeader: {strconv.FormatUint(f.seq, 10)}}
-		if len(f.checkpoint) > 0 {
-			e.header.Set(checkpointHeader, base64.StdEncoding.EncodeToString(f.checkpoint))
-		}
-		if queued[i], err = w.log.enqueue(ctx, e); err != nil {
+		e.expect = new(f.lastSeq)
+		e.checkpoint = f.checkpoint
+		queued[i], err = w.log.enqueue(ctx, e)
+		if err != nil {
 			return err
 		}
 	}
-	for i, e := range queued {
-		f, err := w.lanes[e.lane], e.wait(ctx)
+	for i, p := range queued {
+		f := w.fences[p.lane]
+		err := p.wait(ctx)
 		switch {
 		case err == nil:
-			f.seq = e.ack.Seq
-		case errors.Is(err, natsstore.ErrConflict) && f.seq != 0 && w.emptied(ctx, e.lane):
-			f.seq = 0
+			f.lastSeq = p.ack.Seq
+		case errors.Is(err, store.ErrConflict) && f.lastSeq != 0 && w.emptiedByRetention(ctx, p.lane):
+			f.lastSeq = 0
 			err = w.write(ctx, entries[i:i+1])
 		}
 		if err != nil {
@@ -192,9 +191,9 @@ func (w *Writer) write(ctx context.Context, entries []entry) error {
 	return nil
 }
 
-// emptied reports whether retention, and not a successor, changed a lane's last entry.
-func (w *Writer) emptied(ctx context.Context, ln lane) bool {
-	last, err := w.log.stream.Last(ctx, w.log.subject(ln))
+// emptiedByRetention reports whether a conflict came from the expiry of a lane's last entry, and not from a successor.
+func (w *Writer) emptiedByRetention(ctx context.Context, ln lane) bool {
+	last, err := w.log.stream.Last(ctx, string(ln))
 	return err == nil && last.Seq == 0 && w.held()
 }
 
@@ -210,22 +209,23 @@ func (w *Writer) Save(ctx context.Context, channel string, checkpoint []byte) er
 	return w.save(ctx, ln, f, checkpoint)
 }
 
-// Preserve copies the checkpoints that are only in the log to where retention cannot reach them.
+// Preserve copies each checkpoint that is only in the log to the bucket, where retention cannot remove it.
 func (w *Writer) Preserve(ctx context.Context) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for ln, f := range w.lanes {
-		if f.unsaved {
-			if err := w.save(ctx, ln, f, f.checkpoint); err != nil {
-				return err
-			}
+	for ln, f := range w.fences {
+		if !f.unsaved {
+			continue
+		}
+		if err := w.save(ctx, ln, f, f.checkpoint); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
 func (w *Writer) save(ctx context.Context, ln lane, f *fence, checkpoint []byte) error {
-	value, err := json.Marshal(savedCheckpoint{Seq: f.seq, Checkpoint: checkpoint})
+	value, err := json.Marshal(savedCheckpoint{Seq: f.lastSeq, Checkpoint: checkpoint})
 	if err != nil {
 		return err
 	}
@@ -233,6 +233,8 @@ func (w *Writer) save(ctx context.Context, ln lane, f *fence, checkpoint []byte)
 	if err != nil {
 		return fmt.Errorf("save a checkpoint: %w", err)
 	}
-	f.checkpoint, f.revision, f.unsaved = checkpoint, revision, false
+	f.checkpoint = checkpoint
+	f.revision = revision
+	f.unsaved = false
 	return nil
 }

@@ -14,148 +14,160 @@ import (
 // parallelFrom is the number of sessions from which writing is spread over the cores.
 const parallelFrom = 256
 
-// A write costs much the same for one frame as for thirty. So when events come
-// several to a round, and a round takes long, the hub rests for as long again and
-// lets a batch form. After a round of one event it never rests.
+// A write costs about the same for one frame as for thirty. So when a round has several
+// events and takes long, the fan-out rests for as long again, and lets a batch form.
+// After a round of one event it never rests.
 const (
 	shortestRest = time.Millisecond
 	longestRest  = 10 * time.Millisecond
 )
 
-// round queues one page of the log, and what was cast meanwhile. It reports whether there was any.
-func (h *Hub) round(buf []*event.Event) (_ []*event.Event, busy bool) {
-	h.mu.Lock()
-	h.checkReach()
-	page, whole := h.log.Next(buf, h.pos)
-	if !whole {
-		h.skip()
+// round offers one page of the log, and the ephemeral events that are waiting, to the
+// live subscriptions. It appends the page's events to buf, and reports whether the log had moved.
+func (f *Fanout) round(buf []*event.Event) (events []*event.Event, moved bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.announceReach()
+	page, inMemory := f.log.Next(buf, f.pos)
+	if !inMemory {
+		f.replayAll()
 	}
-	for events := page.Events; len(events) > 0; {
-		n := 1
-		for n < len(events) && events[0].Channel != "" && events[n].Channel == events[0].Channel {
-			n++
-		}
-		h.dispatch(events[:n]...)
-		events = events[n:]
+	for rest := page.Events; len(rest) > 0; {
+		n := runLength(rest)
+		f.dispatch(rest[:n]...)
+		rest = rest[n:]
 	}
-	busy, h.pos = page.Through != h.pos, page.Through
-	for range len(h.log.Casts()) {
-		h.dispatch(<-h.log.Casts())
+	moved = page.Through != f.pos
+	f.pos = page.Through
+	for range len(f.log.Ephemeral()) {
+		f.dispatch(<-f.log.Ephemeral())
 	}
-	h.mu.Unlock()
-	return page.Events, busy
+	return page.Events, moved
 }
 
-// flush writes out what a round's events have queued. Only this goroutine touches the list of sessions.
-func (h *Hub) flush(ctx context.Context, events []*event.Event) {
-	began, sessions := time.Now(), len(h.dirty)
-	flushAll(h.dirty)
-	clear(h.dirty)
-	h.dirty = h.dirty[:0]
-
-	size := 0
-	for _, e := range events {
-		size += e.Size()
+// runLength counts the events at the front that are all of one channel.
+func runLength(events []*event.Event) int {
+	channel := events[0].Channel
+	n := 1
+	for n < len(events) && channel != "" && events[n].Channel == channel {
+		n++
 	}
-	// With few sessions to each event, or with large writes, a larger batch would save nothing.
-	if took := time.Since(began); took > shortestRest && len(events) > 1 && sessions > 4*len(events) && size < writeSize/4 {
-		backoff.Sleep(ctx, min(took, longestRest))
-	}
+	return n
 }
 
-// dispatch offers a run of events, all of one channel, to its subscribers.
+// dispatch offers a run of events, all of one channel, to that channel's subscriptions.
 //
 // A session with one subscription, as most have, gets the whole run under one lock.
-// The others get it event by event, so that their subscriptions keep one order.
-func (h *Hub) dispatch(run ...*event.Event) {
-	topics, several := slices.AppendSeq(h.matched[:0], h.topics.Match(run[0])), h.several[:0]
-	for _, t := range topics {
+// Other sessions get it event by event, so that their subscriptions keep one order.
+func (f *Fanout) dispatch(run ...*event.Event) {
+	f.matched = slices.AppendSeq(f.matched[:0], f.topics.Match(run[0]))
+	f.oneByOne = f.oneByOne[:0]
+	for _, t := range f.matched {
 		for _, sub := range t.plain {
-			if len(run) == 1 || sub.session.linked == 1 {
-				h.offer(sub, run...)
+			if len(run) == 1 || sub.session.inTopics == 1 {
+				f.offer(sub, run...)
 			} else {
-				several = append(several, sub)
+				f.oneByOne = append(f.oneByOne, sub)
 			}
 		}
-		t.wakeTaps()
+		t.wakeFollowers()
 	}
 	for _, e := range run {
-		for _, sub := range several {
-			h.offer(sub, e)
+		for _, sub := range f.oneByOne {
+			f.offer(sub, e)
 		}
-		for _, t := range topics {
-			t.eachIndexed(e, func(sub *Sub) { h.offer(sub, e) })
+		for _, t := range f.matched {
+			t.eachIndexed(e, func(sub *Subscription) { f.offer(sub, e) })
 		}
 	}
-	clear(topics)
-	clear(several)
-	h.matched, h.several = topics, several
+	clear(f.matched)
+	clear(f.oneByOne)
 }
 
-func (h *Hub) offer(sub *Sub, events ...*event.Event) {
+func (f *Fanout) offer(sub *Subscription, events ...*event.Event) {
 	s := sub.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, e := range events {
 		sub.offerLive(e)
 	}
-	if s.queued > 0 {
-		h.markDirty(s)
+	f.flushLater(s)
+}
+
+// flushLater has a session flushed at the end of the round, if it has frames. Both locks are held.
+func (f *Fanout) flushLater(s *Session) {
+	if !s.unflushed && !s.empty() {
+		s.unflushed = true
+		f.unflushed = append(f.unflushed, s)
 	}
 }
 
-// markDirty notes that a session is to be flushed at the end of the round. Both locks are held.
-func (h *Hub) markDirty(s *Session) {
-	if !s.dirty {
-		s.dirty = true
-		h.dirty = append(h.dirty, s)
+// flushRound writes out what a round has queued, and rests if that will make the next writes larger.
+func (f *Fanout) flushRound(ctx context.Context, events []*event.Event) {
+	began := time.Now()
+	sessions := len(f.unflushed)
+	flushInParallel(f.unflushed)
+	clear(f.unflushed)
+	f.unflushed = f.unflushed[:0]
+	took := time.Since(began)
+
+	size := 0
+	for _, e := range events {
+		size += e.Size()
+	}
+	manySmallWrites := len(events) > 1 && sessions > 4*len(events) && size < writeSize/4
+	if manySmallWrites && took > shortestRest {
+		backoff.Sleep(ctx, min(took, longestRest))
 	}
 }
 
-func flushAll(sessions []*Session) {
-	flush := func(some []*Session) {
-		for _, s := range some {
-			s.mu.Lock()
-			s.dirty = false
-			s.flushAndUnlock()
-		}
-	}
+func flushInParallel(sessions []*Session) {
 	if len(sessions) < parallelFrom || runtime.GOMAXPROCS(0) == 1 {
-		flush(sessions)
+		flushEach(sessions)
 		return
 	}
 	var wg sync.WaitGroup
-	for some := range slices.Chunk(sessions, max(parallelFrom/2, len(sessions)/runtime.GOMAXPROCS(0)+1)) {
-		wg.Go(func() { flush(some) })
+	for share := range slices.Chunk(sessions, max(parallelFrom/2, len(sessions)/runtime.GOMAXPROCS(0)+1)) {
+		wg.Go(func() { flushEach(share) })
 	}
 	wg.Wait()
 }
 
-// skip sends everybody to the log for events that the live path will not bring.
-func (h *Hub) skip() {
-	for s := range h.sessions {
+func flushEach(sessions []*Session) {
+	for _, s := range sessions {
 		s.mu.Lock()
-		s.fallBehind(h.pos)
+		s.unflushed = false
+		s.startWriting()
 		s.mu.Unlock()
-	}
-	for _, t := range h.topics.All() {
-		t.wakeTaps()
 	}
 }
 
-// checkReach tells every subscriber when this node loses or regains the log.
-func (h *Hub) checkReach() {
-	offline := h.log.Reachable() != nil
-	if h.offline.Swap(offline) == offline {
+// replayAll sends every reader to the log, for events that the live path will never bring.
+func (f *Fanout) replayAll() {
+	for s := range f.sessions {
+		s.mu.Lock()
+		s.fallBehind(f.pos)
+		s.mu.Unlock()
+	}
+	for _, t := range f.topics.All() {
+		t.wakeFollowers()
+	}
+}
+
+// announceReach tells every subscriber when this node loses the log, and when it has it again.
+func (f *Fanout) announceReach() {
+	offline := f.log.Reachable() != nil
+	if offline == f.offline {
 		return
 	}
-	for s := range h.sessions {
+	f.offline = offline
+	for s := range f.sessions {
 		s.mu.Lock()
-		s.advance(h.pos)
+		s.advanceLive(f.pos)
 		for _, sub := range s.subs {
-			sub.announce(!offline && !sub.down)
+			sub.announce(!offline && sub.sourceUp)
 		}
-		h.markDirty(s)
+		f.flushLater(s)
 		s.mu.Unlock()
 	}
 }

@@ -1,11 +1,16 @@
-// Package fanout feeds subscribers from the log.
+// Package fanout feeds subscribers from the log, and keeps the gateway's promise to
+// them: every event once and in order, or a gap.
 //
-// One goroutine takes what is new in the log, finds its subscribers, and writes
-// to each [Session] all that it has pending, without ever blocking. A session
-// that cannot keep up leaves this live path and reads the log at its own pace
-// (replay.go) until it is level again. A resume is the same thing, started on purpose.
+// One goroutine takes what is new in the log, finds each event's subscriptions, and
+// writes to each [Session] all that it has pending, without ever blocking (dispatch.go).
+// That is the live path. A session that cannot keep up leaves it, and reads the log at
+// its own pace until it has caught up (replay.go). A resume is the same thing, started
+// on purpose. state.go has the states that a subscription moves through.
 //
-// Hub.mu is taken before Session.mu.
+// "Once and in order" rests on one rule, in [Subscription.offer]: a subscription has a
+// position, and is only ever given events after it. Package gap has the rules for gaps.
+//
+// There are two kinds of lock. Fanout.mu is always taken before a Session.mu.
 package fanout
 
 import (
@@ -14,75 +19,91 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Options set a hub's timing.
+// Log is what the fan-out needs of the event log. [eventlog.Log] documents the methods.
+type Log interface {
+	ID() event.LogID
+	Reachable() error
+
+	// These serve the live path, and do not block.
+	Head() event.Position
+	Changed() <-chan struct{}
+	Next(buf []*event.Event, after event.Position) (page eventlog.Page, inMemory bool)
+	Ephemeral() <-chan *event.Event
+	Unwatch(pubsub.Channel)
+
+	// These may wait for the store, so they are never called with a lock held.
+	Watch(context.Context, pubsub.Channel) (event.Position, error)
+	Start(context.Context) (event.Position, error)
+	Read(ctx context.Context, s *eventlog.Selection, after, until event.Position) (eventlog.Page, error)
+}
+
+// Options set the fan-out's timing.
 type Options struct {
 	PingInterval time.Duration
 	StallTimeout time.Duration // how long a client may take no bytes at all
 }
 
-// A Hub is one node's subscribers.
-type Hub struct {
-	log  *eventlog.Log
-	opts Options
+// A Fanout is one node's subscribers. Its methods are safe for concurrent use.
+type Fanout struct {
+	log   Log
+	logID event.LogID
+	opts  Options
+	tasks supervise.Tasks // replays, snapshots, and writes to clients that block
 
-	ctx   context.Context // of tasks
-	stop  context.CancelFunc
-	tasks sync.WaitGroup
-
-	offline                atomic.Bool
-	delivered, gaps, lates atomic.Uint64
+	frames, gaps, fellBehind atomic.Uint64
 
 	mu       sync.Mutex
-	pos      event.Position // live subscribers have been offered all up to here
+	pos      event.Position // live subscriptions have been offered every event up to here
+	offline  bool           // subscribers have been told that the log is out of reach
 	topics   event.Router[*topic]
 	sessions map[*Session]struct{}
-	dirty    []*Session // those with frames from the current round
-	matched  []*topic   // these two are only buffers
-	several  []*Sub
+
+	// Only the goroutine of Run uses these.
+	unflushed []*Session      // sessions with frames from the current round
+	matched   []*topic        // a buffer
+	oneByOne  []*Subscription // a buffer
 }
 
-// New returns a hub that delivers once it runs.
-func New(log *eventlog.Log, opts Options) *Hub {
-	h := &Hub{log: log, opts: opts, pos: log.Head(), sessions: map[*Session]struct{}{}}
-	h.ctx, h.stop = context.WithCancel(context.Background())
-	return h
+// New returns a fan-out that delivers once it runs.
+func New(log Log, opts Options) *Fanout {
+	return &Fanout{log: log, logID: log.ID(), opts: opts, pos: log.Head(), sessions: map[*Session]struct{}{}}
 }
 
-// Run delivers until ctx ends. Sessions must be closed by then.
-func (h *Hub) Run(ctx context.Context) {
-	defer h.tasks.Wait()
-	defer h.stop()
-	var buf []*event.Event
+// Run delivers until ctx ends. Every session must have been closed by then.
+func (f *Fanout) Run(ctx context.Context) {
+	defer f.tasks.Stop()
+	var events []*event.Event
 	for ctx.Err() == nil {
-		changed := h.log.Changed()
-		var busy bool
-		buf, busy = h.round(buf[:0])
-		h.flush(ctx, buf)
-		clear(buf)
-		if busy {
+		changed := f.log.Changed()
+		var moved bool
+		events, moved = f.round(events[:0])
+		f.flushRound(ctx, events)
+		clear(events)
+		if moved {
 			continue
 		}
 		select {
 		case <-changed:
-		case e := <-h.log.Casts():
-			h.mu.Lock()
-			h.dispatch(e)
-			h.mu.Unlock()
+		case e := <-f.log.Ephemeral():
+			f.mu.Lock()
+			f.dispatch(e)
+			f.mu.Unlock()
 		case <-ctx.Done():
 		}
 	}
 }
 
-// Wants reports whether any subscription on this node is to a channel or to a pattern over it.
-func (h *Hub) Wants(c pubsub.Channel) bool {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for t := range h.topics.Match(&event.Event{Origin: event.OriginOf(c), Channel: c.String()}) {
+// Wants reports whether any subscription on this node is to a channel, or to a pattern that covers it.
+func (f *Fanout) Wants(c pubsub.Channel) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for t := range f.topics.Match(&event.Event{Origin: event.OriginOf(c), Channel: c.String()}) {
 		if t.size > 0 {
 			return true
 		}
@@ -91,11 +112,11 @@ func (h *Hub) Wants(c pubsub.Channel) bool {
 }
 
 // Subscribers counts this node's subscriptions by the channel or pattern that they name.
-func (h *Hub) Subscribers() map[string]int {
-	h.mu.Lock()
-	defer h.mu.Unlock()
+func (f *Fanout) Subscribers() map[string]int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	counts := map[string]int{}
-	for c, t := range h.topics.All() {
+	for c, t := range f.topics.All() {
 		if t.size > 0 {
 			counts[c.String()] = t.size
 		}
@@ -103,12 +124,12 @@ func (h *Hub) Subscribers() map[string]int {
 	return counts
 }
 
-// Stats are counts since the hub began.
+// Stats are counts since the fan-out began.
 type Stats struct {
 	Frames     uint64 // handed to clients' connections
 	Gaps       uint64
-	FellBehind uint64 // times that a session left the live path
+	FellBehind uint64 // times that a slow session left the live path
 }
 
 // Stats returns the counts.
-func (h *Hub) Stats() Stats { return Stats{h.delivered.Load(), h.gaps.Load(), h.lates.Load()} }
+func (f *Fanout) Stats() Stats { return Stats{f.frames.Load(), f.gaps.Load(), f.fellBehind.Load()} }

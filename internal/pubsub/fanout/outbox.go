@@ -9,136 +9,164 @@ import (
 )
 
 const (
-	// With this much queued a session takes no more events, which wait in the log instead.
+	// With this many bytes queued, a session takes no more events. They wait in the log instead.
 	fullAt = 1 << 20
-	// Frames that are in no log, such as presence, are queued up to here. A client further behind has stalled.
+	// Frames that are in no log, such as presence, are queued up to here. A client that is further behind has stalled.
 	stalledAt = 16 << 20
 	// writeSize bounds one write, and so what a sink has to copy for a client that is not reading.
 	writeSize = 256 << 10
 )
 
-// The outbox is a session's queue. Its frames are shared, so it costs little
-// memory of its own. Whoever adds to it writes it out, if that takes no waiting;
-// only a client that blocks gets a goroutine, for as long as it does.
+// The outbox holds the frames that wait for a session's client. They are shared with
+// other sessions, so it takes little memory of its own. Whoever adds to it also writes
+// it out, if that needs no waiting. Only a client that blocks gets a goroutine.
+//
+// It is no lib/queue, because queueing a frame and moving a subscription's position
+// must be one step under the session's lock, and because it has no reader to wake.
 type outbox struct {
-	queue   []frame.Item
-	head    int // items before it have been handed to the sink
-	queued  int // bytes
+	items   []frame.Item
+	next    int // the items before this one have been handed to the sink
+	bytes   int
 	room    sync.Cond
-	writing bool
+	writing bool // some goroutine is using the sink
 }
+
+func (o *outbox) full() bool  { return o.bytes > fullAt }
+func (o *outbox) empty() bool { return o.next == len(o.items) }
 
 func (s *Session) push(item frame.Item) {
 	if s.closed {
 		return
 	}
-	s.queue, s.queued = append(s.queue, item), s.queued+item.Len()
+	s.items = append(s.items, item)
+	s.bytes += item.Len()
 }
 
 // Send queues a frame that is not from the log. It never blocks.
 func (s *Session) Send(item frame.Item) {
 	s.mu.Lock()
-	defer s.flushAndUnlock()
-	overflowed := s.queued > stalledAt
+	defer s.mu.Unlock()
+	before := s.bytes
 	s.push(item)
-	if !overflowed && s.queued > stalledAt && s.opts.Stalled != nil {
-		s.hub.tasks.Go(s.opts.Stalled)
+	if before <= stalledAt && s.bytes > stalledAt {
+		s.fanout.tasks.Go(s.stalled)
+	}
+	s.startWriting()
+}
+
+func (s *Session) stalled() {
+	if s.opts.OnStall != nil {
+		s.opts.OnStall()
 	}
 }
 
-// Throttle blocks while the client is far behind in reading answers, and reports
+// Throttle blocks while the client is far behind in reading its answers, and reports
 // whether the session is still open. Events alone never make it block.
 func (s *Session) Throttle() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.queued > stalledAt/2 && !s.closed {
+	for s.bytes > stalledAt/2 && !s.closed {
 		s.room.Wait()
 	}
 	return !s.closed
 }
 
-// AwaitEmpty blocks until the sink has been given all that was queued, or the session is closed.
+// AwaitEmpty blocks until the sink has been given everything that was queued, or the session is closed.
 func (s *Session) AwaitEmpty() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.queued > 0 && !s.closed {
+	for s.bytes > 0 && !s.closed {
 		s.room.Wait()
 	}
 }
 
-// awaitRoom writes out, and waits, while the queue is full. It may release the lock meanwhile.
+// awaitRoom writes, or waits for the writer, while the outbox is full. The lock is released meanwhile.
 func (s *Session) awaitRoom() {
-	for s.queued > fullAt && !s.closed {
+	for s.full() && !s.closed {
 		if s.writing {
 			s.room.Wait()
 		} else {
-			s.flushAndUnlock()
-			s.mu.Lock()
+			s.startWriting()
 		}
 	}
 }
 
-// flushAndUnlock starts the queue on its way, without blocking.
-func (s *Session) flushAndUnlock() {
+// flush starts the queued frames on their way, without blocking.
+func (s *Session) flush() {
+	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.writing || s.head == len(s.queue) {
+	s.startWriting()
+}
+
+// startWriting is flush for a caller that holds the session's lock, and not the fan-out's. The lock is released meanwhile.
+func (s *Session) startWriting() {
+	if s.writing || s.empty() {
 		return
 	}
 	s.writing = true
-	if done := s.write(); done && s.head == len(s.queue) {
+	done := s.writeBatch()
+	if done && s.empty() {
 		s.writing = false
-	} else {
-		s.hub.tasks.Go(func() { s.keepWriting(done) })
+		return
 	}
+	s.fanout.tasks.Go(func() { s.keepWriting(done) })
 }
 
-// write hands the first items to the sink, with the lock released.
-func (s *Session) write() (done bool) {
-	first, size := s.head, 0
-	for ; s.head < len(s.queue) && size < writeSize; s.head++ {
-		size += s.queue[s.head].Len()
+// writeBatch hands the first items to the sink, and reports whether they are all on their way. The lock is released meanwhile.
+func (s *Session) writeBatch() (done bool) {
+	first := s.next
+	size := 0
+	for !s.empty() && size < writeSize {
+		size += s.items[s.next].Len()
+		s.next++
 	}
-	items := s.queue[first:s.head]
+	batch := s.items[first:s.next]
+
 	s.mu.Unlock()
-	done = s.sink.Write(items)
-	s.hub.delivered.Add(uint64(len(items)))
+	done = s.sink.Write(batch)
+	s.fanout.frames.Add(uint64(len(batch)))
 	s.mu.Lock()
 
-	if s.queued -= size; s.head > len(s.queue)/2 {
-		s.queue, s.head = slices.Delete(s.queue, 0, s.head), 0
+	s.bytes -= size
+	if s.next > len(s.items)/2 {
+		s.items = slices.Delete(s.items, 0, s.next)
+		s.next = 0
 	}
 	s.room.Broadcast()
 	return done
 }
 
+// keepWriting writes until the outbox is empty. Done says whether the sink has finished with its last batch.
 func (s *Session) keepWriting(done bool) {
-	for {
-		if !done && s.drain() != nil {
+	for more := true; more; {
+		if !done && s.awaitSink() != nil {
 			return // The connection is gone, and its owner closes the session.
 		}
-		s.mu.Lock()
-		if s.head == len(s.queue) {
-			s.writing = false
-			s.room.Broadcast()
-			s.mu.Unlock()
-			return
-		}
-		done = s.write()
-		s.mu.Unlock()
+		done, more = s.writeNext()
 	}
 }
 
-func (s *Session) drain() error {
-	watchdog := time.AfterFunc(s.hub.opts.StallTimeout, func() {
-		if s.opts.Stalled != nil {
-			s.opts.Stalled()
-		}
-	})
+// writeNext writes a batch if there is one. Otherwise it gives up the sink.
+func (s *Session) writeNext() (done, wrote bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.empty() {
+		s.writing = false
+		s.room.Broadcast()
+		return true, false
+	}
+	return s.writeBatch(), true
+}
+
+// awaitSink blocks until the sink has written what it holds. A client that takes no piece of that in time has stalled.
+func (s *Session) awaitSink() error {
+	timeout := s.fanout.opts.StallTimeout
+	watchdog := time.AfterFunc(timeout, s.stalled)
 	defer watchdog.Stop()
 	for {
-		if done, err := s.sink.Drain(); done || err != nil {
+		if done, err := s.sink.WriteMore(); done || err != nil {
 			return err
 		}
-		watchdog.Reset(s.hub.opts.StallTimeout)
+		watchdog.Reset(timeout)
 	}
 }

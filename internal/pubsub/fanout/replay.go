@@ -1,6 +1,7 @@
 package fanout
 
 import (
+	"context"
 	"math"
 	"slices"
 
@@ -10,137 +11,158 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// fallBehind takes the live subscriptions, which have had all up to pos, off the
-// live path. They go together, so that they keep one order.
+// fallBehind takes the session's live subscriptions, which have had every event up to
+// pos, off the live path. They all go together, so that they keep one order.
 func (s *Session) fallBehind(pos event.Position) {
-	s.advance(pos)
+	s.advanceLive(pos)
 	for _, sub := range s.subs {
-		if sub.mode == live {
-			sub.mode = behind
-			s.epoch++
-		}
+		sub.on(fellBehind)
 	}
-	s.startFeeder()
+	s.startReplay()
 }
 
-func (s *Session) startFeeder() {
-	if s.feeding || s.holds > 0 || !slices.ContainsFunc(s.subs, func(sub *Sub) bool { return sub.mode == behind }) {
-		return
+// startReplay starts the session's replay goroutine if one is needed, and reports whether it did.
+func (s *Session) startReplay() bool {
+	if s.replayRunning || s.holds > 0 {
+		return false
 	}
-	s.feeding = true
-	s.hub.tasks.Go(s.feed)
+	if !slices.ContainsFunc(s.subs, func(sub *Subscription) bool { return sub.state == replaying }) {
+		return false
+	}
+	s.replayRunning = true
+	return s.fanout.tasks.Go(s.replay)
 }
 
-// A backlog is the subscriptions of a session that are behind.
-type backlog struct {
-	epoch     int
-	subs      []*Sub
-	routes    event.Router[[]*Sub]
+// replay feeds the replaying subscriptions from the log until none is left. A read that
+// fails moves no position, so it is simply tried again.
+func (s *Session) replay() {
+	ctx := s.fanout.tasks.Context()
+	r := &replay{session: s, version: -1}
+	_ = backoff.Brief.Until(ctx, func() error { return r.run(ctx) }) // It fails only when the fan-out stops.
+}
+
+// A replay is the plan for feeding a session's replaying subscriptions. It is made
+// again whenever a subscription of the session changes its state.
+type replay struct {
+	session   *Session
+	version   int // the session's, when the plan was made
+	subs      []*Subscription
+	routes    event.Router[[]*Subscription]
 	selection *eventlog.Selection
 }
 
-// feed reads the log for the subscriptions that are behind, until none is.
-func (s *Session) feed() {
-	h, b := s.hub, &backlog{epoch: -1}
+func (r *replay) run(ctx context.Context) error {
+	s := r.session
+	defer s.flush()
 	for first := true; ; first = false {
-		h.mu.Lock()
-		s.mu.Lock()
-		after, until, more := s.catchUp(b)
-		h.mu.Unlock()
-		// Writing takes time in which the hub moves on. It comes after the check, so
-		// that a subscription gets level even while events keep coming.
-		if first && more {
-			s.mu.Unlock()
-		} else {
-			s.flushAndUnlock()
-		}
+		after, until, more := r.nextStretch()
 		if !more {
-			return
+			return nil
 		}
-		page, err := h.log.Read(h.ctx, b.selection, after, until)
-		if err == nil {
-			s.feedPage(b, page)
-		} else if !backoff.Sleep(h.ctx, backoff.Brief.Delay(0)) {
-			return
+		// The live path moves on while a write takes its time. So the write comes after the
+		// check for having caught up, or a subscription to a busy channel never would.
+		if !first {
+			s.flush()
 		}
+		page, err := s.fanout.log.Read(ctx, r.selection, after, until)
+		if err != nil {
+			return err
+		}
+		r.feed(page)
 	}
 }
 
-// catchUp returns to the live path those that have reached it, and says what the
-// others are to read next. Both locks are held.
-func (s *Session) catchUp(b *backlog) (after, until event.Position, more bool) {
-	h := s.hub
-	after, until = math.MaxUint64, h.pos
-	for _, sub := range s.subs {
-		switch {
-		case sub.mode != behind:
-		case sub.pos >= max(h.pos, sub.floor):
-			sub.mode, sub.fromOldest = live, false
-			s.epoch++
-		default:
-			after, until, more = min(after, sub.pos), max(until, sub.floor), true
+// nextStretch returns the subscriptions that have caught up to the live path, and says
+// what the others must read next. It holds the fan-out's lock, so no event can pass
+// between a subscription's last replayed event and its first live one.
+func (r *replay) nextStretch() (after, until event.Position, more bool) {
+	s := r.session
+	s.withBothLocks(func() {
+		after = math.MaxUint64
+		until = s.fanout.pos
+		for _, sub := range s.subs {
+			if sub.state != replaying {
+				continue
+			}
+			if !sub.isBehind() {
+				sub.on(caughtUp)
+				continue
+			}
+			after = min(after, sub.pos)
+			until = max(until, sub.joinedAt)
+			more = true
 		}
-	}
-	if s.feeding = more; more && b.epoch != s.epoch {
-		b.gather(s)
-	}
+		s.replayRunning = more
+		if more && r.version != s.version {
+			r.plan()
+		}
+	})
 	return after, until, more
 }
 
-func (b *backlog) gather(s *Session) {
-	*b = backlog{epoch: s.epoch}
+func (r *replay) plan() {
+	s := r.session
+	*r = replay{session: s, version: s.version}
 	var channels []pubsub.Channel
 	for _, sub := range s.subs {
-		if sub.mode == behind {
-			others, _ := b.routes.Get(sub.channel)
-			b.routes.Set(sub.channel, append(others, sub))
-			b.subs, channels = append(b.subs, sub), append(channels, sub.channel)
+		if sub.state == replaying {
+			others, _ := r.routes.Get(sub.channel)
+			r.routes.Set(sub.channel, append(others, sub))
+			r.subs = append(r.subs, sub)
+			channels = append(channels, sub.channel)
 		}
 	}
-	b.selection = eventlog.Select(channels...)
+	r.selection = eventlog.Select(channels...)
 }
 
-// feedPage offers a page's events, as fast as the client reads. It gives up if the backlog changes meanwhile.
-func (s *Session) feedPage(b *backlog, page eventlog.Page) {
-	step := func(do func()) bool {
-		s.mu.Lock() // Taken for each event, so that the hub never waits long for it.
-		defer s.mu.Unlock()
-		if s.awaitRoom(); s.epoch == b.epoch {
-			do()
-		}
-		return s.epoch == b.epoch
-	}
-	if !step(func() { b.expire(page.Expired) }) {
+// feed offers a page's events as fast as the client reads. It gives the page up if the plan goes out of date.
+func (r *replay) feed(page eventlog.Page) {
+	if !r.step(func() { r.passExpired(page.Expired) }) {
 		return
 	}
 	for _, e := range page.Events {
-		if !step(func() { b.offer(e) }) {
+		if !r.step(func() { r.offer(e) }) {
 			return
 		}
 	}
-	step(func() {
-		for _, sub := range b.subs {
-			if sub.pos = max(sub.pos, page.Through); !sub.partial() {
-				sub.late = nil
-			}
-		}
-	})
+	r.step(func() { r.advance(page.Through) })
 }
 
-func (b *backlog) expire(through event.Position) {
-	for _, sub := range b.subs {
+// step waits for room in the outbox, and then calls fn unless the plan is out of date. It reports whether
+// the plan still holds. The lock is taken for each step, so that the live path never waits long for it.
+func (r *replay) step(fn func()) bool {
+	s := r.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.awaitRoom()
+	if s.version == r.version {
+		fn()
+	}
+	return s.version == r.version
+}
+
+func (r *replay) passExpired(through event.Position) {
+	for _, sub := range r.subs {
 		if sub.pos < through {
-			if sub.pos = through; !sub.fromOldest {
-				sub.gap(event.Expired)
-			}
+			sub.pos = through
+			sub.tellGap(sub.gaps.Expired(through))
 		}
 	}
 }
 
-func (b *backlog) offer(e *event.Event) {
-	for subs := range b.routes.Match(e) {
+func (r *replay) offer(e *event.Event) {
+	for subs := range r.routes.Match(e) {
 		for _, sub := range subs {
 			sub.offer(e)
+		}
+	}
+}
+
+func (r *replay) advance(through event.Position) {
+	for _, sub := range r.subs {
+		sub.pos = max(sub.pos, through)
+		if !sub.partial() {
+			sub.seam = nil
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package fanout
 
 import (
-	"slices"
 	"sync"
 	"time"
 
@@ -9,83 +8,96 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
 )
 
-// A Sink is where a session's frames go. Write and Drain are called one at a time.
+// A Sink is where a session's frames go. Its methods are called one at a time.
 type Sink interface {
-	// Write takes the items, but not the slice, and must not block. It reports
-	// whether they are all on their way; if not, Drain is called until they are.
+	// Write takes the items, but may not keep the slice. It must not block. It reports
+	// whether they are all on their way. If they are not, WriteMore is called until they are.
 	Write(items []frame.Item) (done bool)
-	// Drain blocks until a further piece, of some kilobytes, has been written. It
-	// must return once the connection is closed.
-	Drain() (done bool, err error)
+	// WriteMore blocks until a further piece, of some kilobytes, has been written. It
+	// must return an error once the connection is closed.
+	WriteMore() (done bool, err error)
 }
 
 // SessionOptions say how a session is run.
 type SessionOptions struct {
-	// Stalled is called if the client stops reading. It must close the session. If it is nil, the session waits.
-	Stalled func()
+	// OnStall is called if the client stops reading. It must close the session. If it is nil, the session waits.
+	OnStall func()
 	// Pings asks for Y_PING frames.
 	Pings bool
-	// OneCursor is for a client that resumes all its subscriptions from the last
-	// frame's cursor, as EventSource does. Where that would not be exact, the
-	// frame's Cursor is made partial.
+	// OneCursor is for a client that resumes all its subscriptions from the last frame's
+	// cursor, as EventSource does. Where that would not be exact, the frame's Cursor is made partial.
 	OneCursor bool
 }
 
-// A Session is one client's subscriptions, and the frames on their way to it.
-// While they are all live or all behind, it sends their events in the log's order.
+// A Session is one client's subscriptions, and the frames on their way to that client.
+// While its subscriptions are all live or all replaying, it sends their events in the log's order.
+// Its methods are safe for concurrent use.
 type Session struct {
-	hub  *Hub
-	sink Sink
-	opts SessionOptions
+	fanout *Fanout
+	sink   Sink
+	opts   SessionOptions
 
-	linked int // its subscriptions that are in a topic; Hub.mu guards it
+	inTopics int // how many of its subscriptions are in a topic; Fanout.mu guards it
 
 	mu sync.Mutex
 	outbox
-	subs    []*Sub
-	epoch   int // changes with the set of subscriptions that are behind
-	holds   int
-	awaited int // subscriptions that have a position, but are not there yet
-	pinger  *time.Timer
-	putOff  uint8 // times in a row that a ping was put off
+	subs    []*Subscription
+	version int // counts changes of state, so that a replay notices that its plan is out of date
+	holds   int // see Hold
+	awaited int // see Await
 
-	dirty, feeding, closed bool
-	anchored               bool // it has been given a cursor
+	pinger      *time.Timer
+	pingsPutOff uint8 // in a row
+
+	unflushed     bool // it is in Fanout.unflushed
+	replayRunning bool
+	hasCursor     bool // the client has been given a cursor
+	closed        bool
 }
 
 // Open starts a session, which the caller must close.
-func (h *Hub) Open(sink Sink, opts SessionOptions) *Session {
-	s := &Session{hub: h, sink: sink, opts: opts}
+func (f *Fanout) Open(sink Sink, opts SessionOptions) *Session {
+	s := &Session{fanout: f, sink: sink, opts: opts}
 	s.room.L = &s.mu
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.sessions[s] = struct{}{}
-	if opts.Pings {
-		s.pinger = time.AfterFunc(h.opts.PingInterval, s.ping)
-	}
+	s.withBothLocks(func() {
+		f.sessions[s] = struct{}{}
+		if opts.Pings {
+			s.pinger = time.AfterFunc(f.opts.PingInterval, s.ping)
+		}
+	})
 	return s
 }
 
-// Close ends every subscription without a word, and drops what was not yet handed to the sink.
-func (s *Session) Close() {
-	h := s.hub
-	h.mu.Lock()
-	defer h.mu.Unlock()
+// withBothLocks calls fn with the fan-out's lock and the session's held. The live path
+// stands still meanwhile, so fn must be quick, and must not write to the sink.
+func (s *Session) withBothLocks(fn func()) {
+	s.fanout.mu.Lock()
+	defer s.fanout.mu.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.pinger != nil {
-		s.pinger.Stop()
-	}
-	for _, sub := range slices.Clone(s.subs) {
-		sub.finish()
-		sub.unlink()
-	}
-	delete(h.sessions, s)
-	s.closed, s.queue, s.head = true, nil, 0
-	s.room.Broadcast()
+	fn()
 }
 
-// Hold keeps replay from starting until release is called, so that several
+// Close ends every subscription without a frame, and drops what has not yet been handed to the sink.
+func (s *Session) Close() {
+	s.withBothLocks(func() {
+		if s.pinger != nil {
+			s.pinger.Stop()
+		}
+		for _, sub := range s.subs {
+			sub.on(over)
+			s.fanout.removeFromTopic(sub)
+		}
+		delete(s.fanout.sessions, s)
+		s.subs = nil
+		s.closed = true
+		s.items = nil
+		s.next = 0
+		s.room.Broadcast()
+	})
+}
+
+// Hold keeps a replay from starting until release is called, so that several
 // subscriptions can be added and then be fed in one order.
 func (s *Session) Hold() (release func()) {
 	s.mu.Lock()
@@ -95,12 +107,12 @@ func (s *Session) Hold() (release func()) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.holds--
-		s.startFeeder()
+		s.startReplay()
 	}
 }
 
-// Await says that a subscription with a past of its own is still to come. Until
-// done is called, no cursor is good for the whole session.
+// Await says that a subscription which resumes, or takes a snapshot, is still to come.
+// Until done is called, no cursor is good for the whole session.
 func (s *Session) Await() (done func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -112,54 +124,27 @@ func (s *Session) Await() (done func()) {
 	}
 }
 
-// advance notes that the live subscriptions have been offered all up to a position.
-func (s *Session) advance(pos event.Position) {
+// advanceLive records in the live subscriptions that they have been offered every event up to a position.
+func (s *Session) advanceLive(pos event.Position) {
 	for _, sub := range s.subs {
-		if sub.mode == live {
+		if sub.state == live {
 			sub.pos = max(sub.pos, pos)
 		}
 	}
 }
 
-// level reports whether a frame that sub gets at its position is a place to resume all subscriptions from.
-func (s *Session) level(sub *Sub) bool {
-	return s.awaited == 0 && !slices.ContainsFunc(s.subs, func(other *Sub) bool {
-		return other != sub && other.view != nil && (other.mode != sub.mode || other.pos > sub.pos || other.late != nil)
-	})
-}
-
-// ping sends Y_PING, with a cursor that no subscription is behind.
-func (s *Session) ping() {
-	// Only a cursor that all are at gives no repeats, and they are soon level again.
-	const tries, pause = 20, 250 * time.Millisecond
-	h := s.hub
-	h.mu.Lock()
-	s.mu.Lock()
-	s.advance(h.pos)
-	cursor := event.Cursor{Log: h.log.ID, Pos: h.pos, Partial: s.awaited > 0}
-	h.mu.Unlock()
-	defer s.flushAndUnlock()
-	if s.closed {
-		return
+// allResumeFrom reports whether every subscription could resume exactly from sub's position.
+func (s *Session) allResumeFrom(sub *Subscription) bool {
+	if s.awaited > 0 {
+		return false
 	}
-	var positions []event.Position
-	for _, sub := range s.subs {
-		if sub.view != nil {
-			positions, cursor.Partial = append(positions, sub.pos), cursor.Partial || sub.partial()
+	for _, other := range s.subs {
+		if other == sub || other.projection == nil {
+			continue
+		}
+		if other.state != sub.state || other.pos > sub.pos || other.seam != nil {
+			return false
 		}
 	}
-	if len(positions) > 0 {
-		cursor.Pos = slices.Min(positions)
-		if cursor.Pos != slices.Max(positions) && s.putOff < tries {
-			s.putOff++
-			s.pinger.Reset(pause)
-			return
-		}
-	}
-	s.putOff = 0
-	s.pinger.Reset(h.opts.PingInterval)
-	if len(s.queue) == 0 {
-		s.queue = nil // An idle connection keeps no buffer.
-	}
-	s.push(frame.Item{Frame: frame.Fields{Type: frame.Ping, Cursor: cursor.String()}.Encode()})
+	return true
 }

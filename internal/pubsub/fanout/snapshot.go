@@ -2,6 +2,7 @@ package fanout
 
 import (
 	"context"
+	"time"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
@@ -11,69 +12,72 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A Snapshot passes a table's rows to emit, which blocks while the client is
-// behind. It returns the view that fits the table as it is now, and where the
-// rows meet the log. An Unavailable error is retried.
-type Snapshot func(ctx context.Context, emit func([]*frame.Frame) error) (*projection.View, table.Seam, error)
+// A Snapshot passes a table's rows to emit, which blocks while the client is behind.
+// It returns the projection that fits the table as it is now, and the seam at which
+// the rows meet the log. If its error is Unavailable, it is called again.
+type Snapshot func(ctx context.Context, emit func([]*frame.Frame) error) (*projection.Projection, table.Seam, error)
 
-// resync takes a subscription off the log, sends it a snapshot, and puts it back where that meets the log.
-func (sub *Sub) resync() {
-	s := sub.session
-	if sub.cancelSync != nil {
-		sub.cancelSync()
+var snapshotRetry = backoff.Policy{Window: time.Second, Doublings: 1, Slots: 10}
+
+// startSnapshot takes a subscription off the log, has a task send it the table's rows, and
+// puts it back at the seam. A snapshot that is under way is abandoned.
+func (sub *Subscription) startSnapshot() {
+	if !sub.on(needsRows) {
+		return
 	}
-	ctx, cancel := context.WithCancel(s.hub.ctx)
-	sub.mode, sub.late, sub.cancelSync = syncing, nil, cancel
-	s.epoch++
+	tasks := &sub.session.fanout.tasks
+	ctx, cancel := context.WithCancel(tasks.Context())
+	sub.cancelSnapshot = cancel
+	sub.seam = nil
 	take := sub.snapshot
-	s.hub.tasks.Go(func() {
+	tasks.Go(func() {
 		defer cancel()
-		for failures := 0; !sub.trySnapshot(ctx, take) && backoff.Sleep(ctx, backoff.Default.Delay(min(failures, 1))); {
-			failures++
+		for range snapshotRetry.Attempts(ctx) {
+			sub.trySnapshot(ctx, take)
 		}
 	})
 }
 
-// trySnapshot reports false if it is worth another try.
-func (sub *Sub) trySnapshot(ctx context.Context, take Snapshot) (over bool) {
-	s, begun := sub.session, false
-	v, seam, err := take(ctx, func(rows []*frame.Frame) error {
+// trySnapshot makes one attempt, and holds no lock when it is called. Whatever takes the
+// subscription out of this snapshot also ends ctx, under the session's lock. So checking
+// ctx under that lock shows whether the rows are still wanted.
+func (sub *Subscription) trySnapshot(ctx context.Context, take Snapshot) {
+	s := sub.session
+	sentRows := false
+	p, seam, err := take(ctx, func(rows []*frame.Frame) error {
 		s.mu.Lock()
-		defer s.flushAndUnlock()
+		defer s.mu.Unlock()
 		s.awaitRoom()
 		for _, row := range rows {
 			if ctx.Err() == nil {
-				begun = true
+				sentRows = true
 				sub.announce(true)
 				sub.deliver(row)
 			}
 		}
+		s.startWriting()
 		return ctx.Err()
 	})
-
-	s.hub.mu.Lock()
-	s.mu.Lock()
-	defer s.flushAndUnlock()
-	defer s.hub.mu.Unlock()
-	switch code := pubsub.CodeOf(err); {
-	case ctx.Err() != nil:
-	case err == nil:
-		sub.setView(v)
-		sub.join(seam)
-	case code == pubsub.Unavailable:
-		if begun { // The client drops the rows that it has.
-			sub.send(frame.Fields{Type: frame.Gap, Reason: event.Upstream, Cursor: sub.cursor()})
+	s.withBothLocks(func() {
+		switch {
+		case ctx.Err() != nil:
+		case err == nil:
+			sub.setProjection(p)
+			sub.rejoinLog(seam)
+		case pubsub.CodeOf(err) == pubsub.Unavailable:
+			if sentRows { // A gap makes the client drop them.
+				sub.send(frame.Fields{Type: frame.Gap, Reason: event.Upstream, Cursor: sub.cursor()})
+			}
+			sub.announce(false)
+		default:
+			sub.send(frame.Fields{Type: frame.Error, Err: err})
+			sub.endWithReason(ReasonFor(err))
 		}
-		sub.announce(false)
-		return false
-	default:
-		sub.send(frame.Fields{Type: frame.Error, Err: err})
-		sub.quit(ReasonFor(err))
-	}
-	return true
+	})
+	s.flush()
 }
 
-// ReasonFor returns the reason of the Y_DISCONNECTED that follows an error which ends a subscription.
+// ReasonFor returns the reason for the Y_DISCONNECTED that follows an error which ends a subscription.
 func ReasonFor(err error) string {
 	if pubsub.CodeOf(err) == pubsub.NotFound {
 		return frame.Deleted
@@ -81,20 +85,22 @@ func ReasonFor(err error) string {
 	return frame.Forbidden
 }
 
-// join ends a snapshot: what it lacks comes from the log.
-func (sub *Sub) join(seam table.Seam) {
+// rejoinLog ends a snapshot with Y_SYNCED. What the snapshot lacks is then replayed from the log.
+func (sub *Subscription) rejoinLog(seam table.Seam) {
 	s := sub.session
-	sub.down, sub.fromOldest = false, false
+	sub.sourceUp = true
 	sub.announce(true)
-	sub.mode, sub.pos, sub.floor = behind, seam.Cut, max(sub.floor, seam.Cut)
+	sub.on(snapshotSent)
+	sub.joinedAt = max(sub.joinedAt, seam.Cut)
+	sub.pos = seam.Cut
 	if len(seam.Late) > 0 {
-		sub.pos, sub.late = seam.From, &seam
+		sub.pos = seam.From
+		sub.seam = &seam
 	}
 	synced := frame.Fields{Type: frame.Synced, Channel: sub.channel.String(), Cursor: sub.cursor()}.Encode()
-	if len(s.subs) > 1 || s.awaited > 0 || s.holds > 0 { // The others' snapshots meet the log elsewhere.
-		synced.Cursor = s.hub.log.ID.Partial(sub.pos)
+	if alone := len(s.subs) == 1 && s.awaited == 0 && s.holds == 0; !alone { // Other snapshots meet the log elsewhere.
+		synced.Cursor = s.fanout.logID.Partial(sub.pos)
 	}
-	s.push(frame.Item{Frame: synced, Tag: sub.tag})
-	s.epoch++
-	s.startFeeder()
+	s.push(frame.Item{Frame: synced, Tag: sub.id})
+	s.startReplay()
 }

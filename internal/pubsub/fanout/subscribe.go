@@ -6,6 +6,7 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
@@ -13,232 +14,193 @@ import (
 // A Spec describes a subscription.
 type Spec struct {
 	Channel pubsub.Channel
-	// View is nil for a subscriber whose events come another way, such as a
-	// group's member. It is told only of the source's state.
-	View  *projection.View
-	Tag   frame.Tag
-	Ref   json.RawMessage
-	Since Since
-	Limit int
+	// Projection is nil for a subscriber whose events come another way, such as a
+	// group's member. Such a subscriber is told only how the source is doing.
+	Projection *projection.Projection
+	ID         frame.Tag
+	Ref        json.RawMessage // for its Y_CONNECTED
+	Since      gap.Since
+	Limit      int
 
-	// Live, if set, returns once the source is being heard, with the position of
-	// the last mark that said so. Its error refuses the subscription.
-	Live func(context.Context) (event.Position, error)
+	// AwaitSource, if set, returns once the gateway is subscribed to the channel's source,
+	// with the position of the Up marker that says so. Its error refuses the subscription.
+	AwaitSource func(context.Context) (event.Position, error)
 	// Snapshot, if set, is called for a table's rows at the start and after each gap.
 	Snapshot Snapshot
-	// Ended is called, in a goroutine of its own, if the hub ends the subscription,
-	// which it does only to one with a Limit or a Snapshot.
-	Ended func()
-}
-
-// Since says where a subscription starts. The zero value is "now".
-type Since struct {
-	Cursor *event.Cursor
-	Oldest bool
-	// Beginning is Oldest, with a gap unless the channel's first mark is still there.
-	Beginning bool
-}
-
-// ParseSince reads the since of a frame or a URL.
-func ParseSince(text string) (Since, error) {
-	if text == "" || text == "oldest" {
-		return Since{Oldest: text != ""}, nil
-	}
-	cursor, err := event.ParseCursor(text)
-	return Since{Cursor: &cursor}, err
-}
-
-// Locate returns the position after which events are to follow, and whether
-// some before it may be missing. Start and end are the log's. It is not for the zero Since.
-func (since Since) Locate(log event.LogID, start, end event.Position) (after event.Position, gap bool) {
-	switch c := since.Cursor; {
-	case c == nil:
-		return start, false
-	case c.Log != log || c.Pos < start:
-		return start, true
-	case c.Pos > end: // The log was restored from a backup.
-		return end, true
-	default:
-		return c.Pos, c.Partial
-	}
+	// OnEnd is called, in a goroutine of its own, if the fan-out itself ends the
+	// subscription. It does that only to one with a Limit or a Snapshot.
+	OnEnd func()
 }
 
 var errClosed = &pubsub.Error{Code: pubsub.Unavailable, Message: "the connection is closed"}
 
-// Subscribe adds a subscription and sends its Y_CONNECTED. Every event that is
-// stored after it returns reaches the subscriber.
-func (s *Session) Subscribe(ctx context.Context, spec Spec) (_ *Sub, err error) {
-	h := s.hub
-	floor, err := h.log.Watch(ctx, spec.Channel)
+// Subscribe adds a subscription and sends its Y_CONNECTED. Every event that is stored
+// after it returns reaches the subscriber. It waits for the store and for the source.
+func (s *Session) Subscribe(ctx context.Context, spec Spec) (*Subscription, error) {
+	log := s.fanout.log
+	watchedFrom, err := log.Watch(ctx, spec.Channel)
 	if err != nil {
 		return nil, err
 	}
-	defer func() {
-		if err != nil {
-			h.log.Unwatch(spec.Channel)
-		}
-	}()
-	if spec.Live != nil {
-		at, err := spec.Live(ctx)
-		if err != nil {
-			return nil, err
-		}
-		floor = max(floor, at)
+	sub, gapReason, err := s.locate(ctx, spec, watchedFrom)
+	if err == nil {
+		err = s.attach(sub, spec, gapReason)
 	}
-	sub := &Sub{
-		session: s, channel: spec.Channel, view: spec.View, tag: spec.Tag, left: spec.Limit,
-		snapshot: spec.Snapshot, ended: spec.Ended, floor: floor, pos: floor,
-		fromOldest: spec.Since.Oldest || spec.Since.Beginning, needsBeginning: spec.Since.Beginning, told: true,
-	}
-	resumes, gap := spec.Since != Since{}, false
-	if resumes {
-		start, err := h.log.Start(ctx)
-		if err != nil {
-			return nil, err
-		}
-		sub.pos, gap = spec.Since.Locate(h.log.ID, start, floor)
-	}
-
-	h.mu.Lock()
-	s.mu.Lock()
-	if s.closed {
-		h.mu.Unlock()
-		s.mu.Unlock()
-		return nil, errClosed
-	}
-	if !resumes && spec.Live == nil { // A source's marks since floor must not be passed over.
-		sub.pos = max(floor, h.pos)
-	}
-	s.subs, s.linked = append(s.subs, sub), s.linked+1
-	h.topic(spec.Channel).add(sub)
-	feeding := s.feeding
-	sub.begin(spec, gap, max(floor, h.pos))
-	h.mu.Unlock()
-	if s.feeding && !feeding { // Its Y_CONNECTED goes out in one write with what it missed.
-		s.mu.Unlock()
-	} else {
-		s.flushAndUnlock()
+	if err != nil {
+		log.Unwatch(spec.Channel)
+		return nil, err
 	}
 	return sub, nil
 }
 
-// begin sends the first frames, and sets the subscription on its way to now.
-func (sub *Sub) begin(spec Spec, gap bool, now event.Position) {
-	s := sub.session
-	switch {
-	case sub.snapshot != nil && (gap || spec.Since.Cursor == nil):
-		sub.mode = syncing
-	case sub.pos < now:
-		sub.mode = behind
+// locate works out where a new subscription starts, and whether that is with a gap.
+func (s *Session) locate(ctx context.Context, spec Spec, watchedFrom event.Position) (sub *Subscription, gapReason string, err error) {
+	sub = &Subscription{
+		session: s, channel: spec.Channel, projection: spec.Projection, id: spec.ID, remaining: spec.Limit,
+		snapshot: spec.Snapshot, onEnd: spec.OnEnd, joinedAt: watchedFrom, sourceUp: true, toldUp: true,
 	}
+	if spec.AwaitSource != nil {
+		upMarker, err := spec.AwaitSource(ctx)
+		if err != nil {
+			return nil, "", err
+		}
+		sub.joinedAt = max(sub.joinedAt, upMarker)
+	}
+	var start event.Position
+	if !spec.Since.IsNow() {
+		start, err = s.fanout.log.Start(ctx)
+		if err != nil {
+			return nil, "", err
+		}
+	}
+	sub.gaps, sub.pos, gapReason = gap.Begin(spec.Since, s.fanout.logID, start, sub.joinedAt)
+	return sub, gapReason, nil
+}
+
+// attach makes a subscription part of the session and of its topic, and starts it.
+func (s *Session) attach(sub *Subscription, spec Spec, gapReason string) error {
+	closed := false
+	replayStarted := false
+	s.withBothLocks(func() {
+		closed = s.closed
+		if closed {
+			return
+		}
+		// A subscription from now can skip to the live path. With a source it must
+		// not, because it would pass over the markers that have come since it joined.
+		if spec.Since.IsNow() && spec.AwaitSource == nil {
+			sub.pos = max(sub.pos, s.fanout.pos)
+		}
+		s.subs = append(s.subs, sub)
+		s.fanout.addToTopic(sub)
+		sub.begin(spec, gapReason)
+		replayStarted = s.startReplay()
+	})
+	if closed {
+		return errClosed
+	}
+	if !replayStarted { // A replay sends Y_CONNECTED in one write with the first events.
+		s.flush()
+	}
+	return nil
+}
+
+// begin gives a subscription its first state, and sends its first frames.
+func (sub *Subscription) begin(spec Spec, gapReason string) {
+	s := sub.session
+	resumes := spec.Since.Cursor != nil && gapReason == ""
+	switch {
+	case sub.snapshot != nil && !resumes:
+		sub.on(needsRows)
+	case sub.isBehind():
+		sub.on(fellBehind)
+	default:
+		sub.on(caughtUp)
+	}
+
 	connected := frame.Fields{Type: frame.Connected, Channel: sub.channel.String(), Cursor: sub.cursor(), Ref: spec.Ref}
-	if gap { // A client that is cut off before the Y_GAP must be told of it next time.
+	if gapReason != "" { // If the client is cut off before the Y_GAP, this cursor gives it the gap again.
 		connected.Cursor = spec.Since.Cursor.String()
 	}
 	first := connected.Encode()
-	if s.anchored && sub.mode != syncing { // The first subscription's cursor is the earlier one, and stands.
+	if s.hasCursor && sub.state != snapshotting { // The session's first cursor is the earlier one, so it stays the place to resume from.
 		first.Cursor = ""
 	}
-	s.anchored = true
-	s.push(frame.Item{Frame: first, Tag: sub.tag})
+	s.hasCursor = true
+	s.push(frame.Item{Frame: first, Tag: sub.id})
 
-	switch {
-	case gap:
-		sub.gap(event.Expired)
-	case sub.mode == syncing:
-		sub.resync()
+	if gapReason != "" {
+		sub.tellGap(gapReason)
+	} else if sub.state == snapshotting {
+		sub.startSnapshot()
 	}
-	s.epoch++
-	s.startFeeder()
+}
+
+// isBehind reports whether the live path may have passed events that the subscription has not had. Both locks are held.
+func (sub *Subscription) isBehind() bool { return sub.pos < max(sub.session.fanout.pos, sub.joinedAt) }
+
+// Confirm answers a repeated subscribe with how the subscription stands.
+func (sub *Subscription) Confirm(ref json.RawMessage) {
+	s := sub.session
+	s.withBothLocks(func() {
+		s.advanceLive(s.fanout.pos)
+		if sub.state != ended {
+			sub.send(sub.status(ref))
+		}
+	})
+	s.flush()
+}
+
+// Replace gives the subscription another projection and snapshot from now on, as when its token has changed.
+func (sub *Subscription) Replace(p *projection.Projection, snapshot Snapshot) {
+	sub.session.withBothLocks(func() {
+		if sub.state == ended {
+			return
+		}
+		sub.setProjection(p)
+		sub.snapshot = snapshot
+		if snapshot != nil { // The rows that the client has are those of the old projection.
+			sub.tellGap(event.Expired)
+		}
+	})
+	sub.session.flush()
+}
+
+// setProjection needs both locks, because the subscription's place in its topic follows from its projection.
+func (sub *Subscription) setProjection(p *projection.Projection) {
+	t := sub.session.fanout.topic(sub.channel)
+	t.remove(sub)
+	sub.projection = p
+	t.add(sub)
 }
 
 // Ended reports whether the subscription has ended.
-func (sub *Sub) Ended() bool {
+func (sub *Subscription) Ended() bool {
 	sub.session.mu.Lock()
 	defer sub.session.mu.Unlock()
-	return sub.mode == ended
+	return sub.state == ended
 }
 
-// Confirm answers a repeated subscribe with where the subscription stands.
-func (sub *Sub) Confirm(ref json.RawMessage) {
-	s := sub.session
-	s.hub.mu.Lock()
-	s.mu.Lock()
-	s.advance(s.hub.pos)
-	s.hub.mu.Unlock()
-	defer s.flushAndUnlock()
-	if sub.mode != ended {
-		sub.send(sub.state(ref))
-	}
+// End ends the subscription without a frame. No frame of it is queued afterwards. It reports false if it had ended already.
+func (sub *Subscription) End() (wasRunning bool) {
+	sub.session.withBothLocks(func() {
+		wasRunning = sub.leaveSession()
+		sub.session.fanout.removeFromTopic(sub)
+	})
+	return wasRunning
 }
 
-// End ends the subscription. No frame of it follows. It reports false if it had ended already.
-func (sub *Sub) End() bool {
-	s := sub.session
-	s.hub.mu.Lock()
-	defer s.hub.mu.Unlock()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	standing := sub.mode != ended
-	sub.finish()
-	sub.unlink()
-	return standing
-}
-
-// finish stops all delivery. The session's lock is held.
-func (sub *Sub) finish() {
-	s := sub.session
-	sub.mode, s.subs = ended, without(s.subs, sub)
-	s.epoch++
-	if sub.cancelSync != nil {
-		sub.cancelSync()
-	}
-}
-
-// unlink takes a finished subscription out of the hub, whose lock is held.
-func (sub *Sub) unlink() {
-	if sub.unlinked {
-		return
-	}
-	sub.unlinked = true
-	sub.session.linked--
-	h := sub.session.hub
-	t := h.topic(sub.channel)
-	t.remove(sub)
-	h.dropIfEmpty(sub.channel, t)
-	h.log.Unwatch(sub.channel)
-}
-
-// quit ends the subscription from within, where only the session's lock is held.
-func (sub *Sub) quit(reason string) {
+// endWithReason is End from within, with a Y_DISCONNECTED. Only the session's lock is held, so a task does the rest.
+func (sub *Subscription) endWithReason(reason string) {
 	sub.send(frame.Fields{Type: frame.Disconnected, Reason: reason})
-	sub.finish()
-	sub.session.hub.tasks.Go(func() {
+	sub.leaveSession()
+	sub.session.fanout.tasks.Go(func() {
 		sub.End()
-		sub.ended()
+		sub.onEnd()
 	})
 }
 
-// Review gives the subscription the view, and the snapshot, of another spec from now on.
-func (sub *Sub) Review(spec Spec) {
-	s := sub.session
-	s.hub.mu.Lock()
-	s.mu.Lock()
-	defer s.flushAndUnlock()
-	defer s.hub.mu.Unlock()
-	if sub.mode == ended {
-		return
-	}
-	sub.setView(spec.View)
-	if sub.snapshot = spec.Snapshot; sub.snapshot != nil { // The rows that the client has are those of the old view.
-		sub.gap(event.Expired)
-	}
-}
-
-// setView needs both locks, as the subscription's place in the index follows from its view.
-func (sub *Sub) setView(v *projection.View) {
-	t := sub.session.hub.topic(sub.channel)
-	t.remove(sub)
-	sub.view = v
-	t.add(sub)
+func (sub *Subscription) leaveSession() (wasRunning bool) {
+	sub.session.subs = without(sub.session.subs, sub)
+	return sub.on(over)
 }

@@ -9,97 +9,127 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A topic is the subscribers to one channel or pattern. Those whose filter
-// demands a value of some field are indexed by it, so that an event costs what
-// its matching subscribers cost. Hub.mu guards it.
+// A topic is the readers of one channel or pattern. A subscription whose filter demands
+// a value of some field is indexed by that value, so that an event costs only as much
+// as its matching subscriptions do. Fanout.mu guards every topic.
 type topic struct {
-	size    int
-	plain   []*Sub // each knows its slot
-	indexed map[projection.Field]*fieldIndex
-	taps    []*Tap
+	size      int             // its subscriptions, plain and indexed
+	plain     []*Subscription // each knows its slot
+	indexed   map[projection.Field]*fieldIndex
+	followers []*Follower
 }
 
 type fieldIndex struct {
-	all   map[*Sub]struct{}
-	byKey map[string][]*Sub
+	all   map[*Subscription]struct{}
+	byKey map[string][]*Subscription
 }
 
-// A placement is where in its topic's index a subscription is.
+// A placement says where a subscription is in its topic's index.
 type placement struct {
 	field projection.Field
 	keys  []string
 }
 
-func (h *Hub) topic(c pubsub.Channel) *topic {
-	t, ok := h.topics.Get(c)
+// topic returns a channel's topic, and makes it if there is none.
+func (f *Fanout) topic(c pubsub.Channel) *topic {
+	t, ok := f.topics.Get(c)
 	if !ok {
 		t = &topic{}
-		h.topics.Set(c, t)
+		f.topics.Set(c, t)
 	}
 	return t
 }
 
-func (h *Hub) dropIfEmpty(c pubsub.Channel, t *topic) {
-	if t.size == 0 && len(t.taps) == 0 {
-		h.topics.Delete(c)
-	}
+func (f *Fanout) addToTopic(sub *Subscription) {
+	sub.inTopic = true
+	sub.session.inTopics++
+	f.topic(sub.channel).add(sub)
 }
 
-func (t *topic) add(sub *Sub) {
-	t.size++
-	if sub.place = t.choose(sub); sub.place == nil {
-		sub.slot, t.plain = len(t.plain), append(t.plain, sub)
+// removeFromTopic does nothing to a subscription that has been removed already.
+func (f *Fanout) removeFromTopic(sub *Subscription) {
+	if !sub.inTopic {
 		return
 	}
-	x := t.indexed[sub.place.field]
-	if x == nil {
-		if t.indexed == nil {
-			t.indexed = map[projection.Field]*fieldIndex{}
-		}
-		x = &fieldIndex{all: map[*Sub]struct{}{}, byKey: map[string][]*Sub{}}
-		t.indexed[sub.place.field] = x
+	sub.inTopic = false
+	sub.session.inTopics--
+	t := f.topic(sub.channel)
+	t.remove(sub)
+	f.leftTopic(sub.channel, t)
+}
+
+// leftTopic releases what a reader of the topic held.
+func (f *Fanout) leftTopic(c pubsub.Channel, t *topic) {
+	if t.size == 0 && len(t.followers) == 0 {
+		f.topics.Delete(c)
 	}
-	x.all[sub] = struct{}{}
+	f.log.Unwatch(c)
+}
+
+func (t *topic) add(sub *Subscription) {
+	t.size++
+	sub.place = t.choosePlace(sub)
+	if sub.place == nil {
+		sub.slot = len(t.plain)
+		t.plain = append(t.plain, sub)
+		return
+	}
+	if t.indexed == nil {
+		t.indexed = map[projection.Field]*fieldIndex{}
+	}
+	index := t.indexed[sub.place.field]
+	if index == nil {
+		index = &fieldIndex{all: map[*Subscription]struct{}{}, byKey: map[string][]*Subscription{}}
+		t.indexed[sub.place.field] = index
+	}
+	index.all[sub] = struct{}{}
 	for _, key := range sub.place.keys {
-		x.byKey[key] = append(x.byKey[key], sub)
+		index.byKey[key] = append(index.byKey[key], sub)
 	}
 }
 
-// choose picks the equality that the fewest others share: of {tenant: 1, owner: 42}, the owner.
-func (t *topic) choose(sub *Sub) (best *placement) {
-	if sub.view == nil {
+// choosePlace picks the equality that the fewest other subscriptions share. For the filter
+// {tenant: 1, owner: 42} that is the owner. It returns nil if the filter has no equality.
+func (t *topic) choosePlace(sub *Subscription) (best *placement) {
+	if sub.projection == nil {
 		return nil
 	}
 	fewest := math.MaxInt
-	for field, keys := range sub.view.Equalities() {
-		shared := len(keys)
-		if x := t.indexed[field]; x != nil {
+	for field, keys := range sub.projection.Equalities() {
+		sharing := len(keys)
+		if index := t.indexed[field]; index != nil {
 			for _, key := range keys {
-				shared += len(x.byKey[key])
+				sharing += len(index.byKey[key])
 			}
 		}
-		if shared < fewest {
-			best, fewest = &placement{field, keys}, shared
+		if sharing < fewest {
+			best = &placement{field, keys}
+			fewest = sharing
 		}
 	}
 	return best
 }
 
-func (t *topic) remove(sub *Sub) {
+func (t *topic) remove(sub *Subscription) {
 	t.size--
-	if sub.place == nil {
-		last := len(t.plain) - 1
-		t.plain[sub.slot], t.plain[last].slot = t.plain[last], sub.slot
-		t.plain[last], t.plain = nil, t.plain[:last]
+	if sub.place == nil { // The last one takes its slot.
+		end := len(t.plain) - 1
+		last := t.plain[end]
+		last.slot = sub.slot
+		t.plain[sub.slot] = last
+		t.plain[end] = nil
+		t.plain = t.plain[:end]
 		return
 	}
-	x := t.indexed[sub.place.field]
+	index := t.indexed[sub.place.field]
 	for _, key := range sub.place.keys {
-		if x.byKey[key] = without(x.byKey[key], sub); len(x.byKey[key]) == 0 {
-			delete(x.byKey, key)
+		index.byKey[key] = without(index.byKey[key], sub)
+		if len(index.byKey[key]) == 0 {
+			delete(index.byKey, key)
 		}
 	}
-	if delete(x.all, sub); len(x.all) == 0 {
+	delete(index.all, sub)
+	if len(index.all) == 0 {
 		delete(t.indexed, sub.place.field)
 	}
 }
@@ -111,30 +141,28 @@ func without[T comparable](list []T, item T) []T {
 	return list
 }
 
-// eachIndexed calls fn with the indexed subscriptions that an event may concern.
-// One that is under both of a change's keys comes twice, and passes over the second offer.
-func (t *topic) eachIndexed(e *event.Event, fn func(*Sub)) {
-	for field, x := range t.indexed {
-		first, second, keyed := "", "", false
-		if e.Kind == event.Message {
-			first, second, keyed = field.Keys(e)
-		}
+// eachIndexed calls fn with the indexed subscriptions that an event may concern. A table
+// change has two keys, the old and the new. A subscription that is under both comes
+// twice, and ignores the second offer.
+func (t *topic) eachIndexed(e *event.Event, fn func(*Subscription)) {
+	for field, index := range t.indexed {
+		keys, keyed := field.Keys(e)
 		if !keyed {
-			for sub := range x.all {
+			for sub := range index.all {
 				fn(sub)
 			}
 			continue
 		}
-		for _, key := range [...]string{first, second} {
-			for _, sub := range x.byKey[key] {
+		for _, key := range keys {
+			for _, sub := range index.byKey[key] {
 				fn(sub)
 			}
 		}
 	}
 }
 
-func (t *topic) wakeTaps() {
-	for _, tap := range t.taps {
-		tap.Wake.Send()
+func (t *topic) wakeFollowers() {
+	for _, follower := range t.followers {
+		follower.Wake.Send()
 	}
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A kind is the kind of JSON that a column's values are.
+// A kind is the kind of JSON that a column's values are. The numbers are stored with groups.
 type kind uint8
 
 const (
@@ -26,11 +26,13 @@ const (
 
 var kinds = map[table.Class]kind{table.Number: numberKind, table.Boolean: booleanKind, table.Text: stringKind, table.UUID: stringKind, table.Other: stringKind}
 
-// admits reports whether a value, which is "" if absent, can be that of a column of this kind.
+// admits reports whether a column of this kind can have a value. An absent value is "", and is never admitted.
 func (k kind) admits(value string) bool {
 	switch {
-	case value == "null" || value == "":
-		return value != ""
+	case value == "":
+		return false
+	case value == "null":
+		return true
 	case k == numberKind:
 		return filter.IsNumber(value) || value == `"NaN"` || value == `"Infinity"` || value == `"-Infinity"`
 	case k == booleanKind:
@@ -64,8 +66,8 @@ func unknownColumn(info table.Info, name string, visible []string) error {
 	return pubsub.Errorf(pubsub.InvalidFilter, "%s has no column %.60q; it has %s", info.Name, name, strings.Join(known, ", "))
 }
 
-// bind checks a comparison's column, and respells its values as that column's type appears in a record.
-func (m *Maker) bind(ctx context.Context, c pubsub.Channel, info table.Info, comparison *filter.Filter, visible []string) error {
+// bind checks a comparison's column, and rewrites its values in the way that a record spells that column's type.
+func (p *Planner) bind(ctx context.Context, c pubsub.Channel, info table.Info, comparison *filter.Filter, visible []string) error {
 	column, _ := columnOf(info, comparison.Field)
 	switch {
 	case column.Name == "":
@@ -86,13 +88,14 @@ func (m *Maker) bind(ctx context.Context, c pubsub.Channel, info table.Info, com
 		} else if value[0] == '{' || value[0] == '[' {
 			return pubsub.Errorf(pubsub.InvalidFilter, "%.40s is no value for %q, which is %s; to match one of several, use $in", value, column.Name, column.Type)
 		} else {
-			unsure, texts = append(unsure, i), append(texts, plainText(value))
+			unsure = append(unsure, i)
+			texts = append(texts, plainText(value))
 		}
 	}
 	if len(unsure) == 0 {
 		return nil
 	}
-	read, err := m.Tables.Coerce(ctx, c, column, texts)
+	read, err := p.Tables.Coerce(ctx, c, column, texts)
 	for i := range read {
 		comparison.Values[unsure[i]] = string(read[i])
 	}
@@ -101,7 +104,7 @@ func (m *Maker) bind(ctx context.Context, c pubsub.Channel, info table.Info, com
 
 var canonicalUUID = regexp.MustCompile(`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`)
 
-// readAs respells a value where that takes no database, as it does for nearly every token's claim.
+// readAs rewrites a value as its column's type, if that needs no database. For nearly every token's claim it needs none.
 func readAs(class table.Class, value string) (string, bool) {
 	text := plainText(value)
 	switch {

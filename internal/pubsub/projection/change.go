@@ -29,48 +29,54 @@ func parseChange(data string) *change {
 
 func (c *change) oldKey() string { return cmp.Or(c.fields.Get("old_key"), c.fields.Get("key")) }
 
-func (v *View) judgeChange(c *change) Verdict {
-	verdict, op := Show, c.op
-	if v.filter != nil && c.op != "truncate" {
-		was, knowWas := v.matches(c.before)
-		is, knowIs := v.matches(c.after)
+func (p *Projection) judgeChange(c *change) Verdict {
+	verdict := Show
+	op := c.op // as the subscriber sees it
+	if p.filter != nil && c.op != "truncate" {
+		was, knowWas := p.matches(c.before)
+		is, knowIs := p.matches(c.after)
 		switch {
 		case !knowWas || !knowIs:
 			return Unknown
 		case !was && !is:
 			return Hide
 		case c.op == "update" && !was:
-			verdict, op = enter, "insert"
+			verdict = enter
+			op = "insert"
 		case c.op == "update" && !is:
-			verdict, op = leave, "delete"
+			verdict = leave
+			op = "delete"
 		}
 	}
-	if v.Ops != nil && op != "snapshot" && !slices.Contains(v.Ops, op) {
+	if p.Ops != nil && op != "snapshot" && !slices.Contains(p.Ops, op) {
 		return Hide
 	}
-	if v.Ignore != nil && op == "update" && c.touchesOnly(v.Ignore) {
+	if p.Ignore != nil && op == "update" && c.touchesOnly(p.Ignore) {
 		return Hide
 	}
 	return verdict
 }
 
-// matches tests a row, which may be absent. It cannot know if the table has changed under the filter.
-func (v *View) matches(row *filter.Doc) (match, known bool) {
+// matches tests a row, which may be absent. The answer is not known if a filtered column is missing or has changed its type.
+func (p *Projection) matches(row *filter.Doc) (match, known bool) {
 	if row == nil {
 		return false, true
 	}
-	for c := range v.filter.Comparisons() {
-		if !judgeable(row, c.Field, v.Kinds[c.Field]) {
+	for c := range p.filter.Comparisons() {
+		if !judgeable(row, c.Field, p.Kinds[c.Field]) {
 			return false, false
 		}
 	}
-	return v.filter.Match(row, true), true
+	return p.filter.Match(row, true), true
 }
 
-// judgeable reports whether a row has a field, and of the kind that a filter expects. An absent row is.
+// judgeable reports whether a row has a field, with the kind of value that a filter expects. An absent row passes.
 func judgeable(row *filter.Doc, field string, expected kind) bool {
-	if row == nil || expected == anyKind {
-		return row == nil || row.Has(field)
+	if row == nil {
+		return true
+	}
+	if expected == anyKind {
+		return row.Has(field)
 	}
 	return expected.admits(row.Text(field))
 }
@@ -93,8 +99,8 @@ func names(list string) []string {
 	return elements
 }
 
-// rewrite returns the change as one sees it for whom the row entered or left the
-// view, or who sees only some columns. Only fields that it knows pass a projection.
+// rewrite returns the change for a subscriber whose filter the row entered or left, or who
+// sees only some columns. With columns, a field that this code does not know is left out.
 func (c *change) rewrite(verdict Verdict, columns []string) []byte {
 	out := make(jsonx.Object, 0, len(c.fields))
 	for _, m := range c.fields {

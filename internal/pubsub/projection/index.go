@@ -15,16 +15,16 @@ type Field struct {
 	kind        kind
 }
 
-// Equalities yields fields, each with the keys of which it must have one for the view to show anything.
-func (v *View) Equalities() iter.Seq2[Field, []string] {
+// Equalities yields the fields for which the filter demands one of a few values, each with the keys of those values.
+func (p *Projection) Equalities() iter.Seq2[Field, []string] {
 	return func(yield func(Field, []string) bool) {
-		if v.rules == nil {
+		if p.rules == nil {
 			return
 		}
-		for c := range v.filter.Equalities() {
-			f := Field{maker: v.maker, path: c.Field, table: v.table, kind: v.Kinds[c.Field]}
-			if !v.table {
-				f.transformer = v.Transformer
+		for c := range p.filter.Equalities() {
+			f := Field{maker: p.maker, path: c.Field, table: p.table, kind: p.Kinds[c.Field]}
+			if !p.table {
+				f.transformer = p.Transformer
 			}
 			if len(c.Keys()) > 0 && !yield(f, c.Keys()) {
 				return
@@ -33,25 +33,30 @@ func (v *View) Equalities() iter.Seq2[Field, []string] {
 	}
 }
 
-// Keys returns the field's keys in an event: one, or for a row that changed, two.
-// If it reports false, the event concerns every subscriber.
-func (f Field) Keys(e *event.Event) (first, second string, ok bool) {
+// Keys returns the field's keys in an event: one, or two for a row that changed. An unused
+// key is "". If it reports false, the event concerns every subscriber, whatever its key.
+func (f Field) Keys(e *event.Event) (keys [2]string, keyed bool) {
+	if e.Kind != event.Message {
+		return keys, false
+	}
 	m := memoOf(e)
 	if !f.table {
-		return m.decoded(f.maker, e, f.transformer).object().Key(f.path), "", true
+		keys[0] = m.decoded(f.maker, e, f.transformer).object().Key(f.path)
+		return keys, true
 	}
 	c := m.change(e)
-	if c.before == nil && c.after == nil || !judgeable(c.before, f.path, f.kind) || !judgeable(c.after, f.path, f.kind) {
-		return "", "", false
+	hasRow := c.before != nil || c.after != nil
+	if !hasRow || !judgeable(c.before, f.path, f.kind) || !judgeable(c.after, f.path, f.kind) {
+		return keys, false
 	}
 	if c.before != nil {
-		first = c.before.Key(f.path)
+		keys[0] = c.before.Key(f.path)
 	}
 	if c.after != nil {
-		second = c.after.Key(f.path)
+		keys[1] = c.after.Key(f.path)
 	}
-	if first == second {
-		second = ""
+	if keys[1] == keys[0] {
+		keys[1] = ""
 	}
-	return first, second, true
+	return keys, true
 }

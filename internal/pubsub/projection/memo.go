@@ -14,7 +14,7 @@ import (
 // maxVariants bounds the frames that one event keeps alive. Further ones are encoded for each subscriber.
 const maxVariants = 16
 
-// A memo is what has been derived from one event.
+// A memo is what has been derived from one event, kept so that many subscribers share the work.
 type memo struct {
 	plain atomic.Pointer[frame.Frame]
 	rest  atomic.Pointer[derived] // absent while only plain subscribers have seen the event
@@ -46,6 +46,7 @@ func memoOf(e *event.Event) *memo {
 	return e.Memo.Load().(*memo)
 }
 
+// lock returns the rest of the memo, locked. The caller unlocks it.
 func (m *memo) lock() *derived {
 	if m.rest.Load() == nil {
 		m.rest.CompareAndSwap(nil, new(derived))
@@ -114,7 +115,8 @@ func (m *memo) decoded(maker *Maker, e *event.Event, transformer string) *decode
 	if transformer != "" {
 		var err error
 		d.format = pubsub.JSON
-		if d.data, err = maker.Transformers.Decode(transformer, e.Data); err != nil {
+		d.data, err = maker.Transformers.Decode(transformer, e.Data)
+		if err != nil {
 			d.failed = true
 			maker.Undecodable(e, transformer, err)
 		}

@@ -13,10 +13,16 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Tables answers questions about the tables of cdc channels.
+// Tables answers questions about the tables of cdc channels. Its methods may wait for another node and for the database.
 type Tables interface {
 	Describe(ctx context.Context, c pubsub.Channel) (table.Info, error)
 	Coerce(ctx context.Context, c pubsub.Channel, column table.Column, values []string) ([]json.RawMessage, error)
+}
+
+// A Planner checks requests, and turns them into plans.
+type Planner struct {
+	Tables Tables
+	Limits filter.Limits
 }
 
 // A Request is what a client asks to see, and what its grant lets it see.
@@ -37,31 +43,30 @@ func (r Request) Narrows() bool {
 var allOps = []string{"insert", "update", "delete", "truncate", "snapshot"}
 
 // Plan checks a request against the channel, and for a table against its columns.
-func (m *Maker) Plan(ctx context.Context, c pubsub.Channel, r Request) (Plan, error) {
-	own, err := filter.Parse(r.Filter, m.Limits)
+func (p *Planner) Plan(ctx context.Context, c pubsub.Channel, r Request) (Plan, error) {
+	own, err := filter.Parse(r.Filter, p.Limits)
 	if err != nil {
 		return Plan{}, err
 	}
-	granted, err := filter.Parse(r.GrantFilter, m.Limits)
+	granted, err := filter.Parse(r.GrantFilter, p.Limits)
 	if err != nil {
 		return Plan{}, pubsub.Errorf(pubsub.InvalidFilter, "the token's grant: %v", err)
 	}
-	p := Plan{Transformer: r.Transformer, Columns: r.GrantColumns, Restricted: granted != nil || r.GrantColumns != nil}
 	if err := checkOps(c, r); err != nil {
 		return Plan{}, err
 	}
-	p.Ops = r.Ops
+	plan := Plan{Transformer: r.Transformer, Columns: r.GrantColumns, Ops: r.Ops, Restricted: granted != nil || r.GrantColumns != nil}
 	both := filter.And(granted, own)
 	switch {
 	case !event.IsTable(c):
-		err = checkSight(r.GrantColumns, own, nil)
+		err = checkVisible(r.GrantColumns, own, nil)
 	case !c.IsPattern():
-		err = m.planTable(ctx, c, r, own, both, &p)
+		err = p.planTable(ctx, c, r, own, both, &plan)
 	case both != nil || r.Columns != nil || r.GrantColumns != nil || r.Ignore != nil:
 		err = pubsub.Errorf(pubsub.InvalidFilter, "filters and columns, a grant's too, need one table, and %s is a pattern; subscribe to each table", c)
 	}
-	p.Filter = both.JSON()
-	return p, err
+	plan.Filter = both.JSON()
+	return plan, err
 }
 
 func checkOps(c pubsub.Channel, r Request) error {
@@ -79,8 +84,8 @@ func checkOps(c pubsub.Channel, r Request) error {
 	return nil
 }
 
-// checkSight refuses a filter or a list that names a column outside visible, unless that is nil.
-func checkSight(visible []string, f *filter.Filter, named []string) error {
+// checkVisible refuses a filter or a list that names a column which is not visible. If visible is nil, every column is.
+func checkVisible(visible []string, f *filter.Filter, named []string) error {
 	if visible == nil {
 		return nil
 	}
@@ -98,43 +103,45 @@ func checkSight(visible []string, f *filter.Filter, named []string) error {
 	return nil
 }
 
-func (m *Maker) planTable(ctx context.Context, c pubsub.Channel, r Request, own, both *filter.Filter, p *Plan) error {
-	info, err := m.Tables.Describe(ctx, c)
+// planTable checks the named columns, and binds the filter's values to their columns' types. Own is the client's
+// filter, and both is that together with the grant's.
+func (p *Planner) planTable(ctx context.Context, c pubsub.Channel, r Request, own, both *filter.Filter, plan *Plan) error {
+	info, err := p.Tables.Describe(ctx, c)
 	if err != nil {
 		return err
 	}
 	if r.GrantColumns != nil {
-		p.Columns = union(r.GrantColumns, info.Key)
+		plan.Columns = union(r.GrantColumns, info.Key)
 	}
 	named := slices.Concat(r.Columns, r.Ignore)
-	if err := checkSight(p.Columns, own, named); err != nil {
+	if err := checkVisible(plan.Columns, own, named); err != nil {
 		return err
 	}
 	for _, name := range named {
 		if _, whole := columnOf(info, name); !whole {
-			return unknownColumn(info, name, p.Columns)
+			return unknownColumn(info, name, plan.Columns)
 		}
 	}
-	p.Kinds = map[string]kind{}
+	plan.Kinds = map[string]kind{}
 	for comparison := range both.Comparisons() {
-		if err := m.bind(ctx, c, info, comparison, p.Columns); err != nil {
+		if err := p.bind(ctx, c, info, comparison, plan.Columns); err != nil {
 			return err
 		}
 		if column, whole := columnOf(info, comparison.Field); whole {
-			p.Kinds[column.Name] = kinds[column.Class]
+			plan.Kinds[column.Name] = kinds[column.Class]
 		}
 	}
 	if r.Columns != nil {
-		p.Columns = union(r.Columns, info.Key)
+		plan.Columns = union(r.Columns, info.Key)
 	}
 	if len(r.Ignore) > 0 {
-		p.Ignore, err = planIgnore(info, r.Ignore)
+		plan.Ignore, err = planIgnore(info, r.Ignore)
 	}
 	return err
 }
 
 func planIgnore(info table.Info, ignore []string) ([]string, error) {
-	var generated []string // They change only with the columns that they come from.
+	var generated []string // These are ignored too, because they change only with the columns that they are made from.
 	for _, column := range info.Columns {
 		if column.Omitted {
 			generated = append(generated, column.Name)

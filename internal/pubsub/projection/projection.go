@@ -1,7 +1,10 @@
 // Package projection decides what one subscriber sees of an event: whether its filter
-// lets the event through, which columns, through which transformer. Every road
-// out of the gateway goes through a View. Subscribers who see the same thing
-// get the same frame, encoded once.
+// lets the event through, which columns it gets, and through which transformer.
+//
+// Every way out of the gateway goes through a [Projection]. A [Planner] checks what a
+// client asks for against its grant and its table, and gives a [Plan]. A [Maker] turns
+// the plan into a projection. Subscribers who see the same thing get the same frame,
+// which is encoded once (memo.go).
 package projection
 
 import (
@@ -17,32 +20,30 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A Plan is a view in a form that can be sent to another node. See [Maker.Plan].
+// A Plan describes a projection, in a form that can be stored or sent to another node.
 type Plan struct {
 	Transformer string          `json:"transformer,omitempty"`
 	Filter      json.RawMessage `json:"filter,omitempty"`
-	Columns     []string        `json:"columns"` // nil is all
+	Columns     []string        `json:"columns"` // nil means all
 	Ops         []string        `json:"ops,omitempty"`
 	Ignore      []string        `json:"ignore,omitempty"`
-	// Kinds has the kind of JSON that each filtered column had when the filter's values were read as its type.
+	// Kinds has the kind of JSON that each filtered column had when the plan was made.
 	Kinds map[string]kind `json:"kinds,omitempty"`
-	// Restricted is set if a grant's filter or columns are part of it. What they
-	// cannot judge, not being an object, is then held back.
+	// Restricted is set if a grant's filter or columns are part of the plan. Data that
+	// is not an object, and that they therefore cannot judge, is then held back.
 	Restricted bool `json:"restricted,omitempty"`
 }
 
-// A Maker makes views.
+// A Maker makes projections.
 type Maker struct {
-	Log          event.LogID
+	LogID        event.LogID
 	Transformers *transform.Set
-	Tables       Tables
-	Limits       filter.Limits
 	// Undecodable is told when a transformer fails on an event. It must not block.
 	Undecodable func(e *event.Event, transformer string, err error)
 }
 
-// A View is a subscriber's sight of a channel or pattern. It is safe for concurrent use.
-type View struct {
+// A Projection is what one subscriber sees of a channel or pattern. It is safe for concurrent use.
+type Projection struct {
 	maker   *Maker
 	channel string
 	pattern bool
@@ -53,10 +54,10 @@ type rules struct {
 	Plan
 	filter *filter.Filter
 	table  bool
-	shape  string // equal for views that render an event alike
+	shape  string // equal for projections that render an event alike
 }
 
-// A Verdict is what a view makes of an event.
+// A Verdict is what a projection makes of an event.
 type Verdict uint8
 
 // The verdicts.
@@ -64,132 +65,163 @@ const (
 	Hide Verdict = iota
 	Show
 	Unknown // the change lacks a column that the filter needs, or has it with another type
-	enter   // an update brought the row into view
-	leave   // an update took it out
+
+	// Callers see these two as Show.
+	enter // an update made the row match the filter, so it is shown as an insert
+	leave // an update made the row stop matching, so it is shown as a delete
 )
 
-// New makes the view that a plan describes.
-func (m *Maker) New(c pubsub.Channel, plan Plan) (*View, error) {
+func (v Verdict) visible() bool { return v != Hide && v != Unknown }
+
+// New makes the projection that a plan describes.
+func (m *Maker) New(c pubsub.Channel, plan Plan) (*Projection, error) {
 	_, pattern := event.Prefix(c)
-	v := &View{maker: m, channel: c.String(), pattern: pattern}
+	p := &Projection{maker: m, channel: c.String(), pattern: pattern}
 	if plan.Transformer == "" && plan.Filter == nil && plan.Columns == nil && plan.Ops == nil && plan.Ignore == nil {
-		return v, nil
+		return p, nil
 	}
-	f, err := filter.Parse(plan.Filter, filter.Trusted)
-	plan.Filter = nil
-	v.rules = &rules{Plan: plan, filter: f, table: event.IsTable(c), shape: plan.Transformer}
+	parsed, err := filter.Parse(plan.Filter, filter.Trusted)
+	if err != nil {
+		return nil, err
+	}
+	plan.Filter = nil // The parsed filter takes its place in memory.
+	p.rules = &rules{Plan: plan, filter: parsed, table: event.IsTable(c), shape: plan.Transformer}
 	if plan.Columns != nil {
-		v.shape += "\x00" + strings.Join(plan.Columns, "\x00")
+		p.shape += "\x00" + strings.Join(plan.Columns, "\x00")
 	}
-	return v, err
+	return p, nil
 }
 
-// Frame returns the event's shared Y_EVENT frame if the verdict is Show.
-func (v *View) Frame(e *event.Event) (*frame.Frame, Verdict) {
-	m := memoOf(e)
-	verdict, key := Show, variant{}
-	if v.rules != nil {
-		if verdict = v.judge(e, m); verdict == Hide || verdict == Unknown {
-			return nil, verdict
-		}
-		key.shape = v.shape
+// Frame returns the event's shared Y_EVENT frame, if the verdict is Show.
+func (p *Projection) Frame(e *event.Event) (*frame.Frame, Verdict) {
+	verdict := p.judge(e)
+	if !verdict.visible() {
+		return nil, verdict
 	}
-	if v.pattern {
-		key.channel = v.channel
+	m := memoOf(e)
+	key := p.variant(verdict)
+	if shared := m.frame(key); shared != nil {
+		return shared, Show
+	}
+	fields, ok := p.render(e, verdict)
+	if !ok {
+		return nil, Hide
+	}
+	return m.keep(key, fields.Encode()), Show
+}
+
+func (p *Projection) variant(verdict Verdict) (key variant) {
+	if p.rules != nil {
+		key.shape = p.shape
+	}
+	if p.pattern {
+		key.channel = p.channel
 	}
 	if verdict != Show {
 		key.verdict = verdict
 	}
-	f := m.frame(key)
-	if f == nil {
-		fields, ok := v.render(e, m, verdict)
-		if !ok {
-			return nil, Hide
-		}
-		f = m.keep(key, fields.Encode())
-	}
-	return f, Show
+	return key
 }
 
 // Fields is like Frame, for a caller that has fields of its own to add.
-func (v *View) Fields(e *event.Event) (frame.Fields, Verdict) {
-	m, verdict := memoOf(e), Show
-	if v.rules != nil {
-		if verdict = v.judge(e, m); verdict == Hide || verdict == Unknown {
-			return frame.Fields{}, verdict
-		}
+func (p *Projection) Fields(e *event.Event) (frame.Fields, Verdict) {
+	verdict := p.judge(e)
+	if !verdict.visible() {
+		return frame.Fields{}, verdict
 	}
-	fields, ok := v.render(e, m, verdict)
+	fields, ok := p.render(e, verdict)
 	if !ok {
 		return frame.Fields{}, Hide
 	}
 	return fields, Show
 }
 
-// Judge gives the verdict alone.
-func (v *View) Judge(e *event.Event) Verdict {
-	if v.rules == nil {
-		return Show
-	}
-	verdict := v.judge(e, memoOf(e))
-	if verdict == enter || verdict == leave {
+// Judge gives the verdict on a message, and renders nothing.
+func (p *Projection) Judge(e *event.Event) Verdict {
+	verdict := p.judge(e)
+	if verdict.visible() {
 		return Show
 	}
 	return verdict
 }
 
-func (v *View) judge(e *event.Event, m *memo) Verdict {
-	if v.table {
-		return v.judgeChange(m.change(e))
+func (p *Projection) judge(e *event.Event) Verdict {
+	switch {
+	case p.rules == nil:
+		return Show
+	case p.table:
+		return p.judgeChange(memoOf(e).change(e))
+	default:
+		return p.judgeMessage(memoOf(e).decoded(p.maker, e, p.Transformer))
 	}
-	d := m.decoded(v.maker, e, v.Transformer)
-	if d.failed || v.Restricted && d.object() == nil || v.filter != nil && !v.filter.Match(d.object(), false) {
-		return Hide
-	}
-	return Show
 }
 
-func (v *View) render(e *event.Event, m *memo, verdict Verdict) (frame.Fields, bool) {
-	f := frame.Fields{Type: frame.Event, Channel: v.channel, Topic: e.Topic, Data: e.Data, Format: e.Format, Meta: e.Meta}
-	if v.pattern {
+func (p *Projection) judgeMessage(d *decoded) Verdict {
+	switch {
+	case d.failed:
+		return Hide
+	case p.Restricted && d.object() == nil:
+		return Hide
+	case p.filter != nil && !p.filter.Match(d.object(), false):
+		return Hide
+	default:
+		return Show
+	}
+}
+
+// render reports false if the transformer fails.
+func (p *Projection) render(e *event.Event, verdict Verdict) (f frame.Fields, ok bool) {
+	f = frame.Fields{Type: frame.Event, Channel: p.channel, Topic: e.Topic, Data: e.Data, Format: e.Format, Meta: e.Meta}
+	if p.pattern {
 		f.Topic = e.Channel
 	}
 	if e.Pos != 0 {
-		f.Cursor = v.maker.Log.At(e.Pos)
+		f.Cursor = p.maker.LogID.At(e.Pos)
 	}
-	switch {
-	case v.rules == nil:
-	case v.table:
-		if verdict != Show || v.Columns != nil {
-			f.Data = m.change(e).rewrite(verdict, v.Columns)
+	if p.rules == nil {
+		return f, true
+	}
+	if p.table {
+		if verdict != Show || p.Columns != nil {
+			f.Data = memoOf(e).change(e).rewrite(verdict, p.Columns)
 		}
-		if v.Transformer != "" {
-			var err error
-			if f.Data, err = v.maker.Transformers.Decode(v.Transformer, f.Data); err != nil {
-				v.maker.Undecodable(e, v.Transformer, err)
-				return f, false
-			}
-		}
-	default:
-		d := m.decoded(v.maker, e, v.Transformer)
-		f.Data, f.Format = d.data, d.format
-		if v.Columns != nil && d.object() != nil {
-			f.Data = project(d.object().Members, v.Columns).Append(nil)
-		}
+		f.Data, ok = p.transformChange(e, f.Data)
+		return f, ok
+	}
+	d := memoOf(e).decoded(p.maker, e, p.Transformer)
+	f.Data = d.data
+	f.Format = d.format
+	if p.Columns != nil && d.object() != nil {
+		f.Data = project(d.object().Members, p.Columns).Append(nil)
 	}
 	return f, true
 }
 
-// Restrict returns what a grant's filter and columns let through of data that is no event's.
+// transformChange applies the transformer to a table's event. It comes after the filter and
+// the columns, so that a client's choice of transformer cannot get round its grant.
+func (p *Projection) transformChange(e *event.Event, data []byte) ([]byte, bool) {
+	if p.rules == nil || p.Transformer == "" {
+		return data, true
+	}
+	decoded, err := p.maker.Transformers.Decode(p.Transformer, data)
+	if err != nil {
+		p.maker.Undecodable(e, p.Transformer, err)
+		return nil, false
+	}
+	return decoded, true
+}
+
+// Restrict returns what a grant's filter and columns let through of data that is not an event's, such as a request's.
 func (m *Maker) Restrict(data []byte, format pubsub.Format, grantFilter json.RawMessage, columns []string) ([]byte, bool) {
-	v, err := m.New(pubsub.Channel{}, Plan{Filter: grantFilter, Columns: columns, Restricted: true})
+	p, err := m.New(pubsub.Channel{}, Plan{Filter: grantFilter, Columns: columns, Restricted: true})
 	if err != nil {
 		return nil, false
 	}
-	f, verdict := v.Fields(&event.Event{Data: data, Format: format})
+	f, verdict := p.Fields(&event.Event{Data: data, Format: format})
 	return f.Data, verdict == Show
 }
 
+// project keeps the members that are among the columns. Nil columns keep all.
 func project(object jsonx.Object, columns []string) jsonx.Object {
 	if columns == nil {
 		return object

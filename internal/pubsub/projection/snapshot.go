@@ -12,13 +12,13 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Query returns what to ask of the database for this view's snapshot. It may get more rows than the view shows.
-func (v *View) Query(info table.Info) table.Query {
+// Query returns what to ask of the database for this projection's snapshot. The database may return more rows than the projection shows.
+func (p *Projection) Query(info table.Info) table.Query {
 	q := table.Query{Table: info.Name, Equal: map[string][]string{}}
-	if v.rules == nil {
+	if p.rules == nil {
 		return q
 	}
-	for c := range v.filter.Equalities() {
+	for c := range p.filter.Equalities() {
 		column, whole := columnOf(info, c.Field)
 		if !whole || column.Class == table.Document || slices.Contains(c.Values, "null") {
 			continue
@@ -39,8 +39,8 @@ func plainText(value string) string {
 }
 
 // Rows returns a function that turns a row's record into the data of its
-// snapshot event, before any transformer, or into nil if the view hides it.
-func (v *View) Rows(info table.Info) func(record []byte) []byte {
+// snapshot event, before any transformer, or into nil if the projection hides it.
+func (p *Projection) Rows(info table.Info) func(record []byte) []byte {
 	schema, name, _ := tablename.Split(info.Name) // It was joined from these.
 	head := jsonx.Object{
 		{Name: "op", Value: `"snapshot"`},
@@ -51,17 +51,19 @@ func (v *View) Rows(info table.Info) func(record []byte) []byte {
 		columns []string
 		wanted  *filter.Filter
 	)
-	if v.rules != nil {
-		columns, wanted = v.Columns, v.filter
+	if p.rules != nil {
+		columns = p.Columns
+		wanted = p.filter
 	}
 	return func(record []byte) []byte {
 		row := jsonx.Members(string(record))
 		if wanted != nil {
-			if match, _ := v.matches(filter.NewDoc(row)); !match {
+			if match, _ := p.matches(filter.NewDoc(row)); !match {
 				return nil
 			}
 		}
-		key, omitted := row, []string(nil)
+		var omitted []string
+		key := row
 		if len(info.Key) > 0 {
 			key = project(row, info.Key)
 		}
@@ -79,14 +81,10 @@ func (v *View) Rows(info table.Info) func(record []byte) []byte {
 }
 
 // Row returns the frame for data that Rows gave, or nil if the transformer fails on it.
-func (v *View) Row(data []byte) *frame.Frame {
-	if v.rules != nil && v.Transformer != "" {
-		decoded, err := v.maker.Transformers.Decode(v.Transformer, data)
-		if err != nil {
-			v.maker.Undecodable(&event.Event{Channel: v.channel, Data: data, Format: pubsub.JSON}, v.Transformer, err)
-			return nil
-		}
-		data = decoded
+func (p *Projection) Row(data []byte) *frame.Frame {
+	data, ok := p.transformChange(&event.Event{Channel: p.channel, Data: data, Format: pubsub.JSON}, data)
+	if !ok {
+		return nil
 	}
-	return frame.Fields{Type: frame.Event, Channel: v.channel, Data: data, Format: pubsub.JSON}.Encode()
+	return frame.Fields{Type: frame.Event, Channel: p.channel, Data: data, Format: pubsub.JSON}.Encode()
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// holder finds whom of this connection a delivery was made to. That is its right to answer.
+// holder finds the member or the responder of this connection that a delivery was made to. Having been given a delivery is the right to answer it.
 func (c *Conn) holder(delivery string) (*group.Member, *request.Responder, error) {
 	if _, err := c.Caller(); err != nil {
 		return nil, nil, err
@@ -21,18 +21,18 @@ func (c *Conn) holder(delivery string) (*group.Member, *request.Responder, error
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, s := range c.subs {
-		if s.member != nil && s.member.Owns(delivery) {
-			return s.member, nil, nil
+	for _, sub := range c.subs {
+		if sub.member != nil && sub.member.Owns(delivery) {
+			return sub.member, nil, nil
 		}
-		if s.responder != nil && s.responder.Owns(delivery) {
-			return nil, s.responder, nil
+		if sub.responder != nil && sub.responder.Owns(delivery) {
+			return nil, sub.responder, nil
 		}
 	}
 	return nil, nil, pubsub.Errorf(pubsub.NotFound, "no subscription of this connection was given the delivery %.60q", delivery)
 }
 
-// Settle is an ack, a nack or a reject. A nack also passes a request to the next responder.
+// Settle acks, nacks or rejects a group's delivery. A nack can also pass a request to the next responder.
 func (c *Conn) Settle(delivery string, verb group.Verb, reason string) error {
 	member, responder, err := c.holder(delivery)
 	switch {
@@ -62,25 +62,26 @@ func (c *Conn) Reply(delivery string, data, failure json.RawMessage) error {
 	default:
 		failure = nil
 	}
-	if err := c.gate.Limits.CheckMessage(len(data) + len(failure)); err != nil {
+	if err := c.service.Limits.CheckMessage(len(data) + len(failure)); err != nil {
 		return err
 	}
 	responder.Answer(delivery, &request.Reply{Data: data, Error: failure})
 	return nil
 }
 
-// sendRequest passes a request on as the responder's grant lets it see it, or reports false.
-func (c *Conn) sendRequest(s *subscription, f frame.Fields) bool {
-	grant, err := c.caller.Load().Permit(s.channel, auth.Respond)
+// sendRequest passes a request on as far as the responder's grant lets it be seen. It reports false if the grant hides it.
+func (c *Conn) sendRequest(sub *subscription, f frame.Fields) bool {
+	grant, err := c.caller.Load().Permit(sub.channel, auth.Respond)
 	if err != nil {
 		return false
 	}
 	if grant.Filter != nil || grant.Columns != nil {
 		var visible bool
-		if f.Data, visible = c.gate.parts.Views.Restrict(f.Data, f.Format, grant.Filter, grant.Columns); !visible {
+		f.Data, visible = c.service.deps.Projections.Restrict(f.Data, f.Format, grant.Filter, grant.Columns)
+		if !visible {
 			return false
 		}
 	}
-	c.Send(f, s.tag)
+	c.Send(f, sub.id)
 	return true
 }

@@ -4,66 +4,65 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"slices"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
 	"github.com/ratatosk-gateway/ratatosk/internal/messaging/presence"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
 	"github.com/ratatosk-gateway/ratatosk/internal/source"
-	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// spec works out what the hub is to send a subscription, and the plan of its view.
-func (c *Conn) spec(s *subscription) (spec fanout.Spec, plan projection.Plan, err error) {
-	g, o := c.gate, s.options
-	spec = fanout.Spec{Channel: s.channel, Tag: s.tag, Limit: o.Limit}
-	if s.grant == nil {
+// spec works out what the fan-out is to send a subscription. It also returns the plan behind that.
+func (c *Conn) spec(sub *subscription) (spec fanout.Spec, plan projection.Plan, err error) {
+	s := c.service
+	spec = fanout.Spec{Channel: sub.channel, ID: sub.id, Limit: sub.options.Limit}
+	if sub.grant == nil {
 		return spec, plan, nil
 	}
-	if plan, err = g.plan(c.ctx, s.channel, *s.grant, o); err != nil || o.Group != "" {
+	plan, err = s.Plan(c.ctx, sub.channel, *sub.grant, sub.options)
+	if err != nil || sub.options.Group != "" { // A member's events come from its group.
 		return spec, plan, err
 	}
-	if o.Snapshot {
-		spec.Snapshot = g.snapshot(s.channel, *s.grant, o, plan)
+	if sub.options.Snapshot {
+		spec.Snapshot = s.snapshot(sub.channel, *sub.grant, sub.options, plan)
 	}
-	spec.View, err = g.parts.Views.New(s.channel, plan)
+	spec.Projection, err = s.deps.Projections.New(sub.channel, plan)
 	return spec, plan, err
 }
 
-// open makes a subscription live, or leaves it as it was.
-func (c *Conn) open(s *subscription, since fanout.Since, ref json.RawMessage) (err error) {
-	parts := &c.gate.parts
-	defer func(keep int) {
-		if err != nil {
-			c.undo(s, keep)
-		}
-	}(len(s.undo))
-
-	spec, plan, err := c.spec(s)
+// open makes the fan-out feed a subscription. After an error, the subscription holds no more than before.
+func (c *Conn) open(sub *subscription, since gap.Since, ref json.RawMessage) error {
+	sources := c.service.deps.Sources
+	spec, plan, err := c.spec(sub)
 	if err != nil {
 		return err
 	}
-	spec.Ref, spec.Since = ref, since
-	if since == (fanout.Since{}) && source.HasStart(s.channel) && spec.View != nil {
+	spec.Ref = ref
+	spec.Since = since
+	if since.IsNow() && source.HasStart(sub.channel) && spec.Projection != nil {
 		spec.Since.Beginning = true
 	}
-	if spec.Limit > 0 || s.options.Snapshot { // Only these end by themselves.
-		spec.Ended = func() { c.endLater(s, frame.Limit) }
+	if spec.Limit > 0 || sub.options.Snapshot { // The fan-out ends no others by itself.
+		spec.OnEnd = func() { c.endSoon(sub, frame.Limit) }
 	}
-	if source.Sourced(s.channel) {
-		spec.Live = func(ctx context.Context) (event.Position, error) { return parts.Sources.Listen(ctx, s.channel) }
+	if event.TraitsOf(sub.channel).HasSource() {
+		spec.AwaitSource = func(ctx context.Context) (event.Position, error) { return sources.Listen(ctx, sub.channel) }
 	}
-	starts, err := c.join(s, plan)
+
+	starts, err := c.takePlaces(sub, plan)
+	if err == nil {
+		sub.feed, err = c.session.Subscribe(c.ctx, spec)
+	}
 	if err != nil {
+		c.releasePlaces(sub)
 		return err
 	}
-	if s.sub, err = c.session.Subscribe(c.ctx, spec); err != nil {
-		return err
-	}
-	if event.IsBroker(s.channel) {
-		s.undo = append(s.undo, parts.Sources.Want(s.channel))
+	if event.IsBroker(sub.channel) {
+		sub.leave = append(sub.leave, sources.Want(sub.channel))
 	}
 	for _, start := range starts {
 		start()
@@ -71,59 +70,92 @@ func (c *Conn) open(s *subscription, since fanout.Since, ref json.RawMessage) (e
 	return nil
 }
 
-// join takes the subscription's places in a group, among responders and in
-// presence. They are taken before Y_CONNECTED, so that it can be relied on, and
-// the functions that it returns let their frames follow.
-func (c *Conn) join(s *subscription, plan projection.Plan) (starts []func(), err error) {
-	g, o := c.gate, s.options
-	if o.Group == "" && !o.Respond && o.Presence == nil {
+// takePlaces puts a subscription into presence, among the responders and into its group, as its
+// options ask. That happens before Y_CONNECTED, so that a client which sees that frame can rely
+// on it. The frames of those places must come after Y_CONNECTED, and starts lets them through.
+func (c *Conn) takePlaces(sub *subscription, plan projection.Plan) (starts []func(), err error) {
+	var joins []func(*subscription, projection.Plan) (start func(), err error)
+	if sub.options.Presence != nil {
+		joins = append(joins, c.joinPresence)
+	}
+	if sub.options.Respond {
+		joins = append(joins, c.joinResponders)
+	}
+	if sub.options.Group != "" {
+		joins = append(joins, c.joinGroup)
+	}
+	if len(joins) == 0 {
 		return nil, nil
 	}
-	if _, err := g.parts.Sources.Listen(c.ctx, s.channel); err != nil {
+	if _, err := c.service.deps.Sources.Listen(c.ctx, sub.channel); err != nil {
 		return nil, err
 	}
-	send := func(f *frame.Frame) { c.session.Send(frame.Item{Frame: f, Tag: s.tag}) }
-	if o.Presence != nil {
-		m := presence.Member{ID: cmp.Or(c.caller.Load().Subject, c.ID), Meta: o.Presence}
-		leave, err := g.parts.Presence.Join(c.ctx, s.channel, m)
+	for _, join := range joins {
+		start, err := join(sub, plan)
 		if err != nil {
 			return nil, err
 		}
-		s.undo = append(s.undo, leave)
-		starts = append(starts, func() { s.undo = append(s.undo, g.parts.Presence.Watch(s.channel, send)) })
-	}
-	if o.Respond {
-		responder, err := g.parts.Requests.Join(c.ctx, s.channel, func(f frame.Fields) bool { return c.sendRequest(s, f) })
-		if err != nil {
-			return nil, err
-		}
-		s.undo, starts = append(s.undo, responder.Leave), append(starts, responder.Start)
-		c.mu.Lock()
-		s.responder = responder
-		c.mu.Unlock()
-	}
-	if o.Group != "" {
-		if err := g.checkStored(s.channel); err != nil {
-			return nil, err
-		}
-		member, err := g.parts.Groups.Join(c.ctx, s.channel, o.Group, group.Joining{
-			Prefetch: o.Prefetch, Front: o.Front, Plan: plan, Send: send,
-			Dismissed: func() { c.endLater(s, frame.Deleted) },
-		})
-		if err != nil {
-			return nil, err
-		}
-		s.undo, starts = append(s.undo, member.Leave), append(starts, member.Start)
-		c.mu.Lock()
-		s.member = member
-		c.mu.Unlock()
+		starts = append(starts, start)
 	}
 	return starts, nil
 }
 
-func (g *Gate) checkStored(c pubsub.Channel) error {
-	if !g.parts.Catalog.For(c).Stored() {
-		return pubsub.Errorf(pubsub.BadRequest, "a group reads the log, and %s is defined with history: false", c)
+func (c *Conn) senderFor(sub *subscription) func(*frame.Frame) {
+	return func(f *frame.Frame) { c.SendItem(frame.Item{Frame: f, Tag: sub.id}) }
+}
+
+func (c *Conn) joinPresence(sub *subscription, _ projection.Plan) (start func(), err error) {
+	tracker := c.service.deps.Presence
+	leave, err := tracker.Join(c.ctx, sub.channel, presence.Member{ID: cmp.Or(c.subject(), c.ID), Meta: sub.options.Presence})
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	sub.leave = append(sub.leave, leave)
+	return func() { sub.leave = append(sub.leave, tracker.Watch(sub.channel, c.senderFor(sub))) }, nil
+}
+
+func (c *Conn) joinResponders(sub *subscription, _ projection.Plan) (start func(), err error) {
+	responder, err := c.service.deps.Requests.Join(c.ctx, sub.channel, func(f frame.Fields) bool { return c.sendRequest(sub, f) })
+	if err != nil {
+		return nil, err
+	}
+	sub.leave = append(sub.leave, responder.Leave)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	sub.responder = responder
+	return responder.Start, nil
+}
+
+func (c *Conn) joinGroup(sub *subscription, plan projection.Plan) (start func(), err error) {
+	deps := &c.service.deps
+	if err := deps.Catalog.CheckStored(sub.channel); err != nil {
+		return nil, err
+	}
+	member, err := deps.Groups.Join(c.ctx, sub.channel, sub.options.Group, group.Joining{
+		Prefetch:  sub.options.Prefetch,
+		Front:     sub.options.Front,
+		Plan:      plan,
+		Send:      c.senderFor(sub),
+		Dismissed: func() { c.endSoon(sub, frame.Deleted) },
+	})
+	if err != nil {
+		return nil, err
+	}
+	sub.leave = append(sub.leave, member.Leave)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	sub.member = member
+	return member.Start, nil
+}
+
+// releasePlaces gives up every place that the subscription holds, the latest first.
+func (c *Conn) releasePlaces(sub *subscription) {
+	for _, leave := range slices.Backward(sub.leave) {
+		leave()
+	}
+	sub.leave = nil
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	sub.member = nil
+	sub.responder = nil
 }

@@ -17,41 +17,40 @@ type revocation struct {
 	At    time.Time `json:"at"`
 }
 
-// Revoke stores a revocation of a sub or a jti, which every node then acts on.
-func (g *Gate) Revoke(ctx context.Context, caller *auth.Caller, sub, jti string) error {
-	if err := g.Manage(caller); err != nil {
-		return err
-	}
+// Revoke stores the revocation of a sub or a jti, and every node then closes those connections.
+// The caller must have checked that an operator asks for it.
+func (s *Service) Revoke(ctx context.Context, sub, jti string) error {
 	if (sub == "") == (jti == "") {
 		return pubsub.Errorf(pubsub.BadRequest, `give "sub" to revoke a user's tokens so far, or "jti" to revoke one token, but not both`)
 	}
 	r := revocation{Claim: "sub", Value: sub, At: time.Now()}
 	if jti != "" {
-		r.Claim, r.Value = "jti", jti
+		r.Claim = "jti"
+		r.Value = jti
 	}
-	return g.revocations.Put(ctx, r, r.Claim, r.Value)
+	return s.revocations.Put(ctx, r, r.Claim, r.Value)
 }
 
-func (g *Gate) revoked(caller *auth.Caller) bool {
+func (s *Service) revoked(caller *auth.Caller) bool {
 	if caller.TokenID != "" {
-		if r, _ := g.revocations.Get("jti", caller.TokenID); r != nil {
+		if r, _ := s.revocations.Get("jti", caller.TokenID); r != nil {
 			return true
 		}
 	}
 	if caller.Subject == "" {
 		return false
 	}
-	r, _ := g.revocations.Get("sub", caller.Subject)
+	r, _ := s.revocations.Get("sub", caller.Subject)
 	return r != nil && !caller.IssuedAt.After(r.At)
 }
 
-func (g *Gate) revocationAdded(_, r *revocation) {
+func (s *Service) revocationChanged(_, r *revocation) {
 	if r == nil {
 		return
 	}
-	for _, c := range g.connections() {
+	for _, c := range s.connections() {
 		caller := c.caller.Load()
-		if caller != nil && (caller.Subject == r.Value || caller.TokenID == r.Value) && g.revoked(caller) {
+		if caller != nil && (caller.Subject == r.Value || caller.TokenID == r.Value) && s.revoked(caller) {
 			c.End(CloseRevoked, errRevoked)
 		}
 	}

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"context"
 	"encoding/json"
 	"reflect"
 	"slices"
@@ -12,28 +13,37 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A subscription is one that a client has made. Until its source is live it is
-// parked: it stands, but is not open. Conn.op guards it.
+// A subscription is one that a client has made. Conn.changing guards it.
+//
+// It is open once the fan-out feeds it. Until then it is waiting for its source (wait.go).
+// It is released when it ends, for whatever reason (unsubscribe.go).
 type subscription struct {
 	channel pubsub.Channel
-	tag     frame.Tag
-	options *frame.Options // without channel, id and since
+	id      frame.Tag
+	options *frame.Options // without the channel, the id and since
+	grant   *auth.Grant    // nil if it is sent no events
 
-	grant   *auth.Grant // nil if it is sent no events
-	sub     *fanout.Sub // nil while it is parked
-	undo    []func()
-	dropped bool
+	feed        *fanout.Subscription // nil while it is waiting
+	stopWaiting context.CancelFunc
+	leave       []func() // each gives up a place that it holds while open, as in a group
+	released    bool
 
-	// Conn.mu guards these too.
+	// To change these, Conn.mu is needed too.
 	member    *group.Member
 	responder *request.Responder
 }
 
-// noOptions serves most subscriptions, and saves each a copy.
-var noOptions = &frame.Options{}
+func (sub *subscription) isWaiting() bool { return sub.feed == nil }
+
+// Most subscriptions have no options and an unrestricted grant. Sharing these saves memory for each of them.
+var (
+	noOptions    = &frame.Options{}
+	unrestricted = &auth.Grant{}
+)
 
 func (c *Conn) subscriptions() []*subscription {
 	c.mu.Lock()
@@ -41,59 +51,33 @@ func (c *Conn) subscriptions() []*subscription {
 	return slices.Clone(c.subs)
 }
 
-// Subscribe starts a subscription and sends its first frame, which echoes ref.
+// Subscribe starts a subscription, and sends its first frame, which echoes ref. After an error nothing has been sent.
 func (c *Conn) Subscribe(o frame.Options, ref json.RawMessage) error {
-	g := c.gate
-	c.op.Lock()
-	defer c.op.Unlock()
+	c.changing.Lock()
+	defer c.changing.Unlock()
 	caller, err := c.Caller()
 	if err != nil {
 		return err
 	}
-	channel, err := g.Channel(o.Channel)
+	sub, since, err := c.service.parseSubscription(o)
 	if err != nil {
 		return err
 	}
-	if err := checkOptions(channel, &o); err != nil {
-		return err
-	}
-	since, err := fanout.ParseSince(o.Since)
+	sub.grant, err = sub.authorize(caller)
 	if err != nil {
 		return err
 	}
-	s := &subscription{channel: channel, tag: frame.TagOf(o.ID), options: noOptions}
-	if o.Channel, o.ID, o.Since = (frame.Channel{}), nil, ""; !reflect.DeepEqual(&o, noOptions) {
-		s.options = &o
+	if existing := c.findSame(sub); existing != nil {
+		return c.confirm(existing, sub, ref)
 	}
-	if s.grant, err = s.permit(caller); err != nil {
+	if err := c.checkRoom(sub); err != nil {
 		return err
 	}
-	if repeated, err := c.repeat(s, ref); repeated {
-		return err
-	}
-	if err := c.checkRoom(s); err != nil {
-		return err
-	}
-	if err := g.parts.Sources.Check(c.ctx, channel); err != nil && pubsub.CodeOf(err) != pubsub.Unavailable {
-		return err
-	}
-
-	c.mu.Lock()
-	c.subs = append(c.subs, s)
-	c.mu.Unlock()
-	switch err := c.open(s, since, ref); {
-	case err == nil:
-	case pubsub.CodeOf(err) == pubsub.Unavailable && c.ctx.Err() == nil:
-		c.park(s, since, ref)
-	default:
-		c.drop(s)
-		return err
-	}
-	return nil
+	return c.start(sub, since, ref)
 }
 
-// SubscribeAll starts the only subscriptions that a connection will have, and
-// stops at the first that is refused. The connection ends when they all have.
+// SubscribeAll starts the only subscriptions that a connection will have, and stops at
+// the first that is refused. The connection then ends when all of them have ended.
 func (c *Conn) SubscribeAll(all []frame.Options) error {
 	defer c.Hold()()
 	for _, o := range all {
@@ -101,45 +85,41 @@ func (c *Conn) SubscribeAll(all []frame.Options) error {
 			return err
 		}
 	}
-	c.op.Lock()
-	defer c.op.Unlock()
-	c.fixed = true
-	c.endIfSpent()
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	c.complete = true
+	c.endIfDone()
 	return nil
 }
 
-func (c *Conn) endIfSpent() {
-	if c.fixed && len(c.subs) == 0 {
-		c.gate.tasks.Go(func() {
-			c.session.AwaitEmpty()
-			c.End(CloseShutdown, pubsub.ErrClosed)
-		})
+// parseSubscription checks what a client asks for, without regard to who it is.
+func (s *Service) parseSubscription(o frame.Options) (*subscription, gap.Since, error) {
+	channel, err := s.Channel(o.Channel)
+	if err != nil {
+		return nil, gap.Since{}, err
 	}
-}
-
-// checkRoom bounds what one connection can make the gateway keep.
-func (c *Conn) checkRoom(added *subscription) error {
-	limits, size := &c.gate.Limits, added.options.Size()
-	if len(c.subs) >= limits.Subscriptions {
-		return pubsub.Errorf(pubsub.RateLimited, "a connection may have %d subscriptions; end one, or subscribe to a prefix", limits.Subscriptions)
-	}
-	if size == 0 {
-		return nil
-	}
-	for _, s := range c.subs {
-		size += s.options.Size()
-	}
-	if size > limits.BatchSize {
-		return pubsub.Errorf(pubsub.TooLarge, "the filters and lists of a connection's subscriptions may have %d bytes in all; end one", limits.BatchSize)
-	}
-	return nil
-}
-
-func checkOptions(c pubsub.Channel, o *frame.Options) error {
 	if string(o.Presence) == "false" || !jsonx.Given(o.Presence) {
 		o.Presence = nil
 	}
-	problem := ""
+	if err := checkOptions(channel, &o); err != nil {
+		return nil, gap.Since{}, err
+	}
+	since, err := gap.ParseSince(o.Since)
+	if err != nil {
+		return nil, gap.Since{}, err
+	}
+	sub := &subscription{channel: channel, id: frame.TagOf(o.ID), options: noOptions}
+	o.Channel = frame.Channel{}
+	o.ID = nil
+	o.Since = ""
+	if !reflect.DeepEqual(&o, noOptions) {
+		sub.options = &o
+	}
+	return sub, since, nil
+}
+
+func checkOptions(c pubsub.Channel, o *frame.Options) error {
+	var problem string
 	switch {
 	case o.Limit < 0:
 		problem = "limit must be 1 or more"
@@ -157,12 +137,17 @@ func checkOptions(c pubsub.Channel, o *frame.Options) error {
 	return pubsub.Errorf(pubsub.BadRequest, "%s", problem)
 }
 
-// permit checks each right that the subscription needs, and returns the grant
-// that its events go out under. One that only responds or is present needs none.
-func (s *subscription) permit(caller *auth.Caller) (*auth.Grant, error) {
-	o := s.options
-	for right, needed := range map[auth.Right]bool{auth.Respond: o.Respond, auth.Presence: o.Presence != nil} {
-		if _, err := caller.Permit(s.channel, right); needed && err != nil {
+// authorize checks each right that the subscription needs, and returns the grant that its events
+// go out under. A subscription that responds or is present may have none, and then gets no events.
+func (sub *subscription) authorize(caller *auth.Caller) (*auth.Grant, error) {
+	o := sub.options
+	if o.Respond {
+		if _, err := caller.Permit(sub.channel, auth.Respond); err != nil {
+			return nil, err
+		}
+	}
+	if o.Presence != nil {
+		if _, err := caller.Permit(sub.channel, auth.Presence); err != nil {
 			return nil, err
 		}
 	}
@@ -170,7 +155,7 @@ func (s *subscription) permit(caller *auth.Caller) (*auth.Grant, error) {
 	if o.Group != "" {
 		right = auth.Consume
 	}
-	switch grant, err := caller.Permit(s.channel, right); {
+	switch grant, err := caller.Permit(sub.channel, right); {
 	case err == nil && grant.Filter == nil && grant.Columns == nil:
 		return unrestricted, nil
 	case err == nil:
@@ -182,28 +167,78 @@ func (s *subscription) permit(caller *auth.Caller) (*auth.Grant, error) {
 	}
 }
 
-var unrestricted = &auth.Grant{}
-
-// repeat answers a subscribe that names a subscription which stands.
-func (c *Conn) repeat(s *subscription, ref json.RawMessage) (bool, error) {
-	i := slices.IndexFunc(c.subs, func(old *subscription) bool { return old.tag == s.tag && (s.tag != "" || old.channel == s.channel) })
-	if i < 0 {
-		return false, nil
+// findSame returns the connection's subscription with the same id or, if there is no id, with the same channel.
+func (c *Conn) findSame(sub *subscription) *subscription {
+	for _, existing := range c.subs {
+		if existing.id != sub.id || (sub.id == "" && existing.channel != sub.channel) {
+			continue
+		}
+		if !existing.isWaiting() && existing.feed.Ended() { // It has reached its limit just now.
+			c.release(existing)
+			return nil
+		}
+		return existing
 	}
-	switch old := c.subs[i]; {
-	case old.sub != nil && old.sub.Ended(): // It has reached its limit just now.
-		c.drop(old)
-		return false, nil
-	case old.channel != s.channel || !reflect.DeepEqual(old.options, s.options):
-		return true, pubsub.Errorf(pubsub.BadRequest, "this connection holds that subscription, to %s, with other options; unsubscribe first, or give this one an id of its own", old.channel)
-	case old.sub == nil:
-		c.sendDisconnected(old, frame.Upstream, ref)
-	default:
-		old.sub.Confirm(ref)
-	}
-	return true, nil
+	return nil
 }
 
-func (c *Conn) sendDisconnected(s *subscription, reason string, ref json.RawMessage) {
-	c.Send(frame.Fields{Type: frame.Disconnected, Channel: s.channel.String(), Reason: reason, Ref: ref}, s.tag)
+// confirm answers a subscribe that repeats an existing subscription.
+func (c *Conn) confirm(existing, repeat *subscription, ref json.RawMessage) error {
+	switch {
+	case existing.channel != repeat.channel || !reflect.DeepEqual(existing.options, repeat.options):
+		return pubsub.Errorf(pubsub.BadRequest, "this connection holds that subscription, to %s, with other options; unsubscribe first, or give this one an id of its own", existing.channel)
+	case existing.isWaiting():
+		c.sendDisconnected(existing, frame.Upstream, ref)
+	default:
+		existing.feed.Confirm(ref)
+	}
+	return nil
+}
+
+// checkRoom bounds what one connection can make the gateway keep.
+func (c *Conn) checkRoom(added *subscription) error {
+	limits := &c.service.Limits
+	if len(c.subs) >= limits.Subscriptions {
+		return pubsub.Errorf(pubsub.RateLimited, "a connection may have %d subscriptions; end one, or subscribe to a prefix", limits.Subscriptions)
+	}
+	size := added.options.Size()
+	if size == 0 {
+		return nil
+	}
+	for _, sub := range c.subs {
+		size += sub.options.Size()
+	}
+	if size > limits.BatchSize {
+		return pubsub.Errorf(pubsub.TooLarge, "the filters and lists of a connection's subscriptions may have %d bytes in all; end one", limits.BatchSize)
+	}
+	return nil
+}
+
+// start adds a subscription to the connection and opens it, or leaves it waiting if its source or the log is out of reach.
+func (c *Conn) start(sub *subscription, since gap.Since, ref json.RawMessage) error {
+	if err := c.service.deps.Sources.Check(c.ctx, sub.channel); err != nil && !isUnavailable(err) {
+		return err
+	}
+	c.mu.Lock()
+	c.subs = append(c.subs, sub)
+	c.mu.Unlock()
+	err := c.open(sub, since, ref)
+	if isUnavailable(err) && c.ctx.Err() == nil {
+		c.waitForSource(sub, since, ref)
+		return nil
+	}
+	if err != nil {
+		c.release(sub)
+	}
+	return err
+}
+
+func isUnavailable(err error) bool { return pubsub.CodeOf(err) == pubsub.Unavailable }
+
+func (c *Conn) sendDisconnected(sub *subscription, reason string, ref json.RawMessage) {
+	c.Send(frame.Fields{Type: frame.Disconnected, Channel: sub.channel.String(), Reason: reason, Ref: ref}, sub.id)
+}
+
+func (c *Conn) sendError(sub *subscription, err error, ref json.RawMessage) {
+	c.Send(frame.Fields{Type: frame.Error, Channel: sub.channel.String(), Err: err, Ref: ref}, sub.id)
 }

@@ -8,75 +8,95 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Unsubscribe ends the subscription with an id, or else the one to a channel that has none, or else all to the channel.
+// Unsubscribe ends the subscription with the id. With no id, it ends the subscription to
+// the channel that has no id or, if there is none such, every subscription to the channel.
 func (c *Conn) Unsubscribe(channel frame.Channel, id, ref json.RawMessage) error {
-	c.op.Lock()
-	defer c.op.Unlock()
+	c.changing.Lock()
+	defer c.changing.Unlock()
 	if _, err := c.Caller(); err != nil {
 		return err
 	}
-	tag := frame.TagOf(id)
-	found := slices.DeleteFunc(c.subscriptions(), func(s *subscription) bool { return tag != "" && s.tag != tag })
-	if tag == "" {
-		parsed, err := c.gate.Channel(channel)
-		if err != nil {
-			return err
-		}
-		found = slices.DeleteFunc(found, func(s *subscription) bool { return s.channel != parsed })
-		if i := slices.IndexFunc(found, func(s *subscription) bool { return s.tag == "" }); i >= 0 {
-			found = found[i : i+1]
+	named, err := c.findNamed(channel, frame.TagOf(id))
+	if err != nil {
+		return err
+	}
+	anyEnded := false
+	for _, sub := range named {
+		if c.end(sub, frame.Unsubscribed, ref) {
+			anyEnded = true
 		}
 	}
-	ended := false
-	for _, s := range found {
-		ended = c.end(s, frame.Unsubscribed, ref) || ended
-	}
-	if !ended {
+	if !anyEnded {
 		return pubsub.Errorf(pubsub.NotFound, "this connection has no such subscription")
 	}
 	return nil
 }
 
-// end drops a subscription and tells the client, unless it had ended already.
-func (c *Conn) end(s *subscription, reason string, ref json.RawMessage) bool {
-	standing := c.drop(s)
-	if standing {
-		c.sendDisconnected(s, reason, ref)
+func (c *Conn) findNamed(given frame.Channel, id frame.Tag) ([]*subscription, error) {
+	if id != "" {
+		return slices.DeleteFunc(c.subscriptions(), func(sub *subscription) bool { return sub.id != id }), nil
 	}
-	c.endIfSpent()
-	return standing
+	channel, err := c.service.Channel(given)
+	if err != nil {
+		return nil, err
+	}
+	onChannel := slices.DeleteFunc(c.subscriptions(), func(sub *subscription) bool { return sub.channel != channel })
+	if i := slices.IndexFunc(onChannel, func(sub *subscription) bool { return sub.id == "" }); i >= 0 {
+		return onChannel[i : i+1], nil
+	}
+	return onChannel, nil
 }
 
-// endLater is end for a caller that must not block.
-func (c *Conn) endLater(s *subscription, reason string) {
-	c.gate.tasks.Go(func() {
-		c.op.Lock()
-		defer c.op.Unlock()
-		c.end(s, reason, nil)
+// end releases a subscription and tells the client why. It reports false, and tells nothing, if the subscription had ended already.
+func (c *Conn) end(sub *subscription, reason string, ref json.RawMessage) (wasRunning bool) {
+	wasRunning = c.release(sub)
+	if wasRunning {
+		c.sendDisconnected(sub, reason, ref)
+	}
+	c.endIfDone()
+	return wasRunning
+}
+
+// endSoon has a task call end. It is for a caller that must not block.
+func (c *Conn) endSoon(sub *subscription, reason string) {
+	c.service.tasks.Go(func() {
+		c.changing.Lock()
+		defer c.changing.Unlock()
+		c.end(sub, reason, nil)
 	})
 }
 
-// drop releases all that a subscription holds, and reports whether it still stood.
-func (c *Conn) drop(s *subscription) bool {
-	if s.dropped {
+// release gives up everything that a subscription holds, without a frame. It reports false if the subscription had ended already.
+func (c *Conn) release(sub *subscription) (wasRunning bool) {
+	if sub.released {
 		return false
 	}
-	s.dropped = true
-	standing := s.sub == nil || s.sub.End()
-	c.undo(s, 0)
+	sub.released = true
+	if sub.stopWaiting != nil {
+		sub.stopWaiting()
+	}
+	wasRunning = sub.isWaiting() || sub.feed.End()
+	c.releasePlaces(sub)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.subs = slices.DeleteFunc(c.subs, func(other *subscription) bool { return other == s })
-	return standing
+	c.subs = slices.DeleteFunc(c.subs, func(other *subscription) bool { return other == sub })
+	return wasRunning
 }
 
-// undo runs the subscription's undo steps but the first few, last first.
-func (c *Conn) undo(s *subscription, keep int) {
-	for _, step := range slices.Backward(s.undo[keep:]) {
-		step()
+func (c *Conn) releaseAll() {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	for _, sub := range c.subscriptions() {
+		c.release(sub)
 	}
-	s.undo = s.undo[:keep]
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s.member, s.responder = nil, nil
+}
+
+// endIfDone ends a connection that has no subscription and will get no more, once its last frames are on their way.
+func (c *Conn) endIfDone() {
+	if c.complete && len(c.subs) == 0 {
+		c.service.tasks.Go(func() {
+			c.session.AwaitEmpty()
+			c.End(CloseShutdown, pubsub.ErrClosed)
+		})
+	}
 }

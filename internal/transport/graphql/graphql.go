@@ -1,4 +1,4 @@
-// Package graphql is the gateway's GraphQL schema. Its resolvers call the gate, and decide nothing.
+// Package graphql is the gateway's GraphQL schema. Its resolvers call the service, which decides what the caller may do.
 package graphql
 
 import (
@@ -38,15 +38,15 @@ type Schema struct {
 	depth  int // of JSON
 }
 
-// New returns the schema over a gate.
-func New(g *service.Gate) (*Schema, error) {
-	schema, err := graphql.ParseSchema(schemaText, &resolver{g},
+// New returns the schema over the service.
+func New(s *service.Service) (*Schema, error) {
+	schema, err := graphql.ParseSchema(schemaText, &resolver{s},
 		graphql.UseStringDescriptions(), graphql.UseFieldResolvers(), graphql.Logger(silent{}),
 		graphql.MaxDepth(maxDepth), graphql.MaxQueryLength(maxQuery), graphql.MaxSelections(maxSelections),
 		graphql.OverlapValidationLimit(100_000), graphql.MaxParallelism(1),
 		// The library drops an event that takes longer, which must never happen.
 		graphql.SubscribeResolverTimeout(time.Duration(math.MaxInt64)))
-	return &Schema{schema, g.Limits.JSONDepth}, err
+	return &Schema{schema, s.Limits.JSONDepth}, err
 }
 
 // silent keeps a stranger's query that makes the library panic, which it recovers from, out of the log.

@@ -34,9 +34,9 @@ type Frame struct {
 	Message string
 }
 
-type resolver struct{ gate *service.Gate }
+type resolver struct{ service *service.Service }
 
-// callerOf counts a call of the gate against its operation.
+// callerOf counts a call of the service against its operation.
 func callerOf(ctx context.Context) (*auth.Caller, error) {
 	op := operationOf(ctx)
 	if op.calls.Add(1) > maxCalls {
@@ -82,7 +82,7 @@ func (r *resolver) History(ctx context.Context, args ReadArgs) (*history, error)
 	if err != nil {
 		return nil, coded{err}
 	}
-	page, err := r.gate.History(ctx, caller, new(args.options()))
+	page, err := r.service.History(ctx, caller, new(args.options()))
 	if err != nil {
 		return nil, coded{err}
 	}
@@ -112,11 +112,11 @@ func (r *resolver) Publish(ctx context.Context, args struct {
 	}
 	data := []byte("null")
 	if args.Data != nil {
-		if data, err = jsonx.Clean(args.Data.RawMessage, r.gate.Limits.JSONDepth); err != nil {
+		if data, err = jsonx.Clean(args.Data.RawMessage, r.service.Limits.JSONDepth); err != nil {
 			return nil, coded{err}
 		}
 	}
-	receipt, err := r.gate.Publish(ctx, caller, service.Message{
+	receipt, err := r.service.Publish(ctx, caller, service.Input{
 		Channel: frame.Channel{Text: args.Channel}, Data: data, Format: pubsub.JSON, Key: value(args.Key), Transformer: value(args.Transformer),
 	})
 	if err != nil {

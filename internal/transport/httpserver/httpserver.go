@@ -16,9 +16,9 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/limits"
 )
 
-// TCP listens on an address, with TLS if a certificate is given.
-func TCP(ctx context.Context, address, certFile, keyFile string, log *slog.Logger) (net.Listener, error) {
-	cert := &certificate{certFile: certFile, keyFile: keyFile, log: log}
+// Listen listens on an address, with TLS if a certificate is given.
+func Listen(ctx context.Context, address, certFile, keyFile string, logger *slog.Logger) (net.Listener, error) {
+	cert := &certificate{certFile: certFile, keyFile: keyFile, logger: logger}
 	if certFile != "" {
 		if err := cert.load(); err != nil {
 			return nil, fmt.Errorf("tls: %w", err)
@@ -40,7 +40,7 @@ func TCP(ctx context.Context, address, certFile, keyFile string, log *slog.Logge
 // A certificate is read again when its file changes, so that a renewal needs no restart.
 type certificate struct {
 	certFile, keyFile string
-	log               *slog.Logger
+	logger            *slog.Logger
 
 	mu                sync.Mutex
 	current           *tls.Certificate
@@ -54,7 +54,8 @@ func (c *certificate) load() error {
 	}
 	cert, err := tls.LoadX509KeyPair(c.certFile, c.keyFile)
 	if err == nil {
-		c.current, c.modified = &cert, info.ModTime()
+		c.current = &cert
+		c.modified = info.ModTime()
 	}
 	return err
 }
@@ -65,21 +66,21 @@ func (c *certificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	if time.Since(c.checked) > 10*time.Second {
 		c.checked = time.Now()
 		if err := c.load(); err != nil {
-			c.log.Warn("cannot read the TLS certificate again; the old one stays in use", "error", err)
+			c.logger.Warn("cannot read the TLS certificate again; the old one stays in use", "error", err)
 		}
 	}
 	return c.current, nil
 }
 
-// Server returns an HTTP server that no slow client can hold for long.
-func Server(handler http.Handler, l limits.Limits, log *slog.Logger) *http.Server {
+// New returns an HTTP server that no slow client can hold for long.
+func New(handler http.Handler, l limits.Limits, logger *slog.Logger) *http.Server {
 	return &http.Server{
 		Handler:           handler,
 		ReadHeaderTimeout: l.HeaderTimeout,
 		ReadTimeout:       l.BodyTimeout,
-		WriteTimeout:      l.BodyTimeout + request.MaxTimeout + time.Minute, // Streams lift it.
+		WriteTimeout:      l.BodyTimeout + request.MaxTimeout + time.Minute, // A stream of events removes this deadline.
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    128 << 10,
-		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+		ErrorLog:          slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
 	}
 }

@@ -18,17 +18,18 @@ import (
 var program = &auth.Caller{Admin: true}
 
 // Hub implements [pubsub.Hub].
-type Hub struct{ Gate *service.Gate }
+type Hub struct{ Service *service.Service }
 
 // Publish implements [pubsub.Hub].
 func (h Hub) Publish(ctx context.Context, channel string, m pubsub.Message) (_ string, err error) {
 	data := bytes.Clone(m.Data) // The log keeps it, and the caller may use its buffer again.
 	if m.Format == pubsub.JSON {
-		if data, err = jsonx.Clean(data, h.Gate.Limits.JSONDepth); err != nil {
+		data, err = jsonx.Clean(data, h.Service.Limits.JSONDepth)
+		if err != nil {
 			return "", err
 		}
 	}
-	receipt, err := h.Gate.Publish(ctx, program, service.Message{Channel: frame.Channel{Text: channel}, Data: data, Format: m.Format, Key: m.Key})
+	receipt, err := h.Service.Publish(ctx, program, service.Input{Channel: frame.Channel{Text: channel}, Data: data, Format: m.Format, Key: m.Key})
 	if err != nil {
 		return "", err
 	}
@@ -38,7 +39,8 @@ func (h Hub) Publish(ctx context.Context, channel string, m pubsub.Message) (_ s
 // Subscribe implements [pubsub.Hub].
 func (h Hub) Subscribe(ctx context.Context, channel string, o pubsub.Options) (_ pubsub.Subscription, err error) {
 	s := &subscription{filled: coalesce.NewKick(), emptied: coalesce.NewKick(), ended: make(chan struct{})}
-	if s.conn, err = h.Gate.Connect(program, s, service.ConnOptions{}); err != nil {
+	s.conn, err = h.Service.Connect(program, s, service.ConnOptions{})
+	if err != nil {
 		return nil, err
 	}
 	defer context.AfterFunc(ctx, s.Unsubscribe)()
@@ -61,7 +63,7 @@ type subscription struct {
 	end             sync.Once
 
 	mu    sync.Mutex
-	items []frame.Item
+	items []frame.Item // one write of the fan-out, which sends no more until these have been read
 }
 
 func (s *subscription) Write(items []frame.Item) (done bool) {
@@ -72,7 +74,7 @@ func (s *subscription) Write(items []frame.Item) (done bool) {
 	return false
 }
 
-func (s *subscription) Drain() (done bool, err error) {
+func (s *subscription) WriteMore() (done bool, err error) {
 	select {
 	case <-s.emptied:
 		s.mu.Lock()
@@ -118,7 +120,8 @@ func (s *subscription) take() []byte {
 		return nil
 	}
 	body := s.items[0].Body
-	if s.items = s.items[1:]; len(s.items) == 0 {
+	s.items = s.items[1:]
+	if len(s.items) == 0 {
 		s.items = nil
 		s.emptied.Send()
 	}

@@ -11,23 +11,21 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
+	"github.com/ratatosk-gateway/ratatosk/internal/core"
 	"github.com/ratatosk-gateway/ratatosk/internal/source"
 )
 
 const scrapeTimeout = 5 * time.Second
 
 // Handler serves /metrics.
-func Handler(g *service.Gate, parts service.Parts) http.Handler {
+func Handler(node *core.Core) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector{g, parts})
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector{node})
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
 }
 
-type collector struct {
-	gate  *service.Gate
-	parts service.Parts
-}
+type collector struct{ node *core.Core }
 
 // Describe describes nothing: which series there are depends on the sources and groups of the moment.
 func (collector) Describe(chan<- *prometheus.Desc) {}
@@ -38,29 +36,29 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := series{out: out}
 
 	subscriptions := 0
-	for _, n := range c.parts.Hub.Subscribers() {
+	for _, n := range c.node.Fanout.Subscribers() {
 		subscriptions += n
 	}
-	stats := c.parts.Hub.Stats()
-	s.gauge("connections", "Clients that are connected.", float64(c.gate.ConnectionCount()))
+	stats := c.node.Fanout.Stats()
+	s.gauge("connections", "Clients that are connected.", float64(c.node.Service.ConnectionCount()))
 	s.gauge("subscriptions", "Subscriptions that are open.", float64(subscriptions))
-	s.counter("events_stored_total", "Events that this node wrote to the log.", float64(c.parts.Log.Committed()))
+	s.counter("events_stored_total", "Events that this node wrote to the log.", float64(c.node.Log.Committed()))
 	s.counter("frames_sent_total", "Frames that were sent to clients.", float64(stats.Frames))
 	s.counter("gaps_total", "Y_GAP frames that were sent to subscribers.", float64(stats.Gaps))
 	s.counter("fell_behind_total", "Times that a slow client began to be fed from the log.", float64(stats.FellBehind))
-	s.gauge("log_reachable", "1 if this node can reach the log.", one(c.parts.Log.Reachable() == nil))
-	if bytes, err := c.parts.Log.Bytes(ctx); err == nil {
+	s.gauge("log_reachable", "1 if this node can reach the log.", one(c.node.Log.Reachable() == nil))
+	if bytes, err := c.node.Log.Bytes(ctx); err == nil {
 		s.gauge("log_bytes", "The size of the log.", float64(bytes))
 	}
 
-	for _, status := range c.parts.Sources.Statuses(ctx, false) {
+	for _, status := range c.node.Sources.Statuses(ctx, false) {
 		s.labels = prometheus.Labels{"adapter": status.Adapter, "namespace": status.Namespace}
 		s.gauge("source_up", "1 if the source is being read, by this node or another.", one(status.State != source.Connecting && status.Error == ""))
-		if status.Adapter == "cdc" {
+		if channelname.Of(status.Adapter).Kind == channelname.Table {
 			s.gauge("source_lag_bytes", "WAL that is not yet in the log.", float64(status.LagBytes))
 		}
 	}
-	for _, g := range c.parts.Groups.RunningHere(ctx) {
+	for _, g := range c.node.Groups.RunningHere(ctx) {
 		s.labels = prometheus.Labels{"channel": g.Channel, "group": g.Name}
 		s.gauge("group_members", "Members of a group that this node runs.", float64(g.Members))
 		s.gauge("group_backlog", "Events of the group that are not yet settled.", float64(g.Backlog))

@@ -1,4 +1,4 @@
-package natsstore
+package store
 
 import (
 	"context"
@@ -10,12 +10,13 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 )
 
-// A Table is the values of one kind in a [Mirror], decoded from JSON. The values
-// that it hands out are shared and must not change. A write returns once this
-// node's copy shows it.
+// A Table is the values of one kind in a [Mirror], decoded from JSON. A row is named
+// by one or more strings. Reads come from memory, and return shared values that
+// must not be changed. A write returns once this node's copy shows it.
 type Table[T any] struct {
-	mirror *Mirror
-	kind   string
+	mirror  *Mirror
+	kind    string
+	changed func(old, now *T)
 
 	mu   sync.RWMutex
 	rows map[string]row[T]
@@ -26,51 +27,52 @@ type row[T any] struct {
 	revision uint64
 }
 
-// NewTable adds a table to a mirror. If changed is not nil, it is told of each
-// present row and then of each change, one at a time, with nil for "none". It
-// must not wait on the mirror.
+// NewTable adds a table to a mirror. If changed is not nil, it is called for each row
+// that exists and then for each change, one call at a time, with nil for "no row".
+// It must not wait for the mirror, which is waiting for it.
 func NewTable[T any](m *Mirror, kind string, changed func(old, now *T)) *Table[T] {
-	t := &Table[T]{mirror: m, kind: kind, rows: map[string]row[T]{}}
-	apply := func(key string, msg Msg) {
-		var now *T
-		if len(msg.Data) > 0 {
-			if err := json.Unmarshal(msg.Data, &now); err != nil {
-				m.conn.opts.Log.Error("cannot read a stored value", "stream", m.Name, "key", key, "error", err)
-				return
-			}
-		}
-		t.mu.Lock()
-		old := t.rows[key].value
-		if now == nil {
-			delete(t.rows, key)
-		} else {
-			t.rows[key] = row[T]{now, msg.Seq}
-		}
-		t.mu.Unlock()
-		if changed != nil && (old != nil || now != nil) {
-			changed(old, now)
-		}
-	}
+	t := &Table[T]{mirror: m, kind: kind, changed: changed, rows: map[string]row[T]{}}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.tables[kind] = apply
-	for key, msg := range m.values {
+	m.tables[kind] = t.apply
+	for key, record := range m.records {
 		if strings.HasPrefix(key, kind+".") {
-			apply(key, msg)
+			t.apply(key, record)
 		}
 	}
 	return t
 }
 
+func (t *Table[T]) apply(key string, record Record) {
+	var now *T
+	if len(record.Data) > 0 {
+		if err := json.Unmarshal(record.Data, &now); err != nil {
+			t.mirror.logger.Error("cannot read a stored value", "bucket", t.mirror.name, "key", key, "error", err)
+			return
+		}
+	}
+	t.mu.Lock()
+	old := t.rows[key].value
+	if now == nil {
+		delete(t.rows, key)
+	} else {
+		t.rows[key] = row[T]{now, record.Seq}
+	}
+	t.mu.Unlock()
+	if t.changed != nil && (old != nil || now != nil) {
+		t.changed(old, now)
+	}
+}
+
 // Get returns a row, or nil, and its revision.
-func (t *Table[T]) Get(names ...string) (*T, uint64) {
+func (t *Table[T]) Get(names ...string) (value *T, revision uint64) {
 	key := Key(t.kind, names...)
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return t.rows[key].value, t.rows[key].revision
 }
 
-// All returns the rows in no order.
+// All returns the rows in no particular order.
 func (t *Table[T]) All() []*T {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
@@ -94,7 +96,7 @@ func (t *Table[T]) Put(ctx context.Context, value T, names ...string) error {
 	return t.mirror.await(ctx, revision)
 }
 
-// Create stores a row unless there is one.
+// Create stores a row, unless there is one with these names.
 func (t *Table[T]) Create(ctx context.Context, value T, names ...string) error {
 	data, err := jsonx.Marshal(value)
 	if err != nil {
@@ -106,12 +108,13 @@ func (t *Table[T]) Create(ctx context.Context, value T, names ...string) error {
 		if err == nil && present == nil {
 			revision, err = t.mirror.Swap(ctx, key, data, revision)
 		}
-		if err == nil {
-			return t.mirror.await(ctx, revision)
+		if errors.Is(err, ErrConflict) {
+			continue // Another node has just made the row.
 		}
-		if !errors.Is(err, ErrConflict) {
+		if err != nil {
 			return err
 		}
+		return t.mirror.await(ctx, revision)
 	}
 }
 
@@ -124,5 +127,5 @@ func (t *Table[T]) Delete(ctx context.Context, names ...string) error {
 	return t.mirror.await(ctx, revision)
 }
 
-// Sync waits until the table has all that any node wrote before the call.
+// Sync waits until the table shows everything that any node wrote before the call.
 func (t *Table[T]) Sync(ctx context.Context) error { return t.mirror.Sync(ctx) }

@@ -1,0 +1,142 @@
+// Package core makes the parts of one gateway node over a store, connects them, and
+// starts and stops them in order. It knows nothing of networks or configuration files,
+// so tests can run the very same node in memory.
+package core
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/cluster"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/forward"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/group"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/presence"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/request"
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/syschannel"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/admin"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/audience"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/channeldef"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/limits"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/publish"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/service"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/transform"
+	"github.com/ratatosk-gateway/ratatosk/internal/source"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
+)
+
+// Options are what a node is made from, beside its storage.
+type Options struct {
+	Authority    *auth.Authority
+	Transformers *transform.Set
+	Adapters     []string // the names of the custom ones
+	Limits       limits.Limits
+	Linger       time.Duration
+	Logger       *slog.Logger
+}
+
+// A Core is one node without its transports.
+type Core struct {
+	*Storage
+	Service *service.Service
+	Admin   *admin.Admin
+	Sources *source.Set // sources are added to it before Start
+	Fanout  *fanout.Fanout
+	Groups  *group.Service
+
+	// What Start runs, in three stages. Each stage needs those after it, so they stop in this order.
+	roles   stage // reading sources, and running groups and forwards
+	serving stage // what this node's clients need
+	storing stage // the log and the mirrors
+}
+
+type stage struct {
+	runs  []func(context.Context)
+	tasks supervise.Tasks
+}
+
+func (s *stage) add(runs ...func(context.Context)) { s.runs = append(s.runs, runs...) }
+func (s *stage) start()                            { s.tasks.Start(s.runs...) }
+
+// New makes a node. Each part is made after the parts that it uses, and none refers back.
+func New(s *Storage, opts Options) *Core {
+	l := opts.Limits
+	node := cluster.New(s.Store, s.Live, opts.Logger)
+	catalog := channeldef.New(s.State, opts.Adapters, opts.Logger)
+	reporter := syschannel.New(s.Log, s.Progress, opts.Logger)
+	projections := &projection.Maker{LogID: s.Log.ID(), Transformers: opts.Transformers, Undecodable: reporter.Undecodable}
+
+	// These read the log.
+	subscribers := fanout.New(s.Log, fanout.Options{PingInterval: l.PingInterval, StallTimeout: l.StallTimeout})
+	groups := group.New(group.Deps{
+		Node: node, State: s.State, Progress: s.Progress, Log: s.Log, Fanout: subscribers, Projections: projections,
+		Reporter: reporter, Logger: opts.Logger, Parse: catalog.Parse, Transformer: catalog.Transformer,
+	})
+	readers := &audience.Audience{Node: node, Fanout: subscribers, Groups: groups, Catalog: catalog}
+
+	// These write to it.
+	admission := &publish.Admission{Log: s.Log, Catalog: catalog, Transformers: opts.Transformers, Reporter: reporter, Audience: readers, Limits: l}
+	sources := source.NewSet(source.Deps{
+		Node: node, Log: s.Log, Projections: projections, Logger: opts.Logger, Linger: opts.Linger,
+		Parse: catalog.Parse, Admit: admission.Admit, Pinned: readers.Pinned,
+	})
+	publisher := &publish.Publisher{Admission: admission, Brokers: sources, Progress: s.Progress}
+	forwarder := &forward.Forwarder{
+		Node: node, Log: s.Log, Fanout: subscribers, Progress: s.Progress, Catalog: catalog,
+		Projections: projections, Publisher: publisher, Reporter: reporter, Logger: opts.Logger,
+	}
+
+	// These are the ways in.
+	requests := request.New(node)
+	planner := &projection.Planner{
+		Tables: sources,
+		Limits: filter.Limits{Terms: l.FilterTerms, Values: l.FilterValues, Depth: l.JSONDepth, Size: l.MessageSize},
+	}
+	clients := service.New(service.Deps{
+		NodeID: node.ID, Authority: opts.Authority, State: s.State, Log: s.Log, Fanout: subscribers, Catalog: catalog,
+		Planner: planner, Projections: projections, Publisher: publisher, Sources: sources, Groups: groups,
+		Requests: requests, Presence: presence.New(node), Reporter: reporter,
+	}, l)
+	operators := &admin.Admin{
+		Node: node, Log: s.Log, Service: clients, Fanout: subscribers, Catalog: catalog,
+		Transformers: opts.Transformers, Sources: sources, Groups: groups,
+	}
+
+	c := &Core{Storage: s, Service: clients, Admin: operators, Sources: sources, Fanout: subscribers, Groups: groups}
+	c.storing.add(s.Log.Run, s.State.Run, s.Live.Run)
+	c.serving.add(node.Run, subscribers.Run, reporter.Run, requests.Run, groups.Serve, readers.Run, operators.Run)
+	c.roles.add(sources.Run, groups.Lead, forwarder.Run)
+	return c
+}
+
+// Start returns once the node can serve clients. The context bounds only that. The caller must call Stop, even after an error.
+func (c *Core) Start(ctx context.Context) error {
+	c.storing.start()
+	for _, mirror := range []*store.Mirror{c.State, c.Live} { // No token may be judged before the revocations are known.
+		if err := backoff.Brief.Until(ctx, func() error { return mirror.Sync(ctx) }); err != nil {
+			return fmt.Errorf("load the gateway's state: %w", err)
+		}
+	}
+	c.serving.start()
+	c.roles.start()
+	return nil
+}
+
+// StopRoles hands this node's sources, groups and forwards over to other nodes. It goes on serving its clients.
+func (c *Core) StopRoles() { c.roles.tasks.Stop() }
+
+// Stop ends any connections that are left, and returns once everything that was accepted is stored.
+func (c *Core) Stop() {
+	c.Service.Drain(0)
+	c.StopRoles()
+	c.Service.Close()
+	c.serving.tasks.Stop()
+	c.storing.tasks.Stop()
+}

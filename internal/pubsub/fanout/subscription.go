@@ -1,0 +1,206 @@
+package fanout
+
+import (
+	"context"
+	"encoding/json"
+	"slices"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// A Subscription is one client's subscription to one channel or pattern. This file turns
+// the log's events into its frames, in the same way whoever is feeding it.
+//
+// Its session's lock guards it, and is held for every unexported method.
+type Subscription struct {
+	session    *Session
+	projection *projection.Projection // nil if it is told only how its source is doing
+	id         frame.Tag
+	state      state
+
+	// pos is the last event that it was offered. A live subscription has also been
+	// offered everything up to Fanout.pos, which saves touching it for others' events.
+	pos       event.Position
+	remaining int // events until its limit; 0 if it has none
+	gaps      gap.Detector
+
+	sourceUp bool // what the source's last marker said
+	toldUp   bool // what the client was last told: Y_CONNECTED, or Y_DISCONNECTED
+
+	channel pubsub.Channel
+	// joinedAt is where the log ended when it subscribed. Earlier Up and Down markers
+	// are history, and only later events are sure to come by the live path.
+	joinedAt event.Position
+	onEnd    func()
+
+	snapshot       Snapshot // nil unless it is a live table
+	cancelSnapshot context.CancelFunc
+	seam           *table.Seam // set while it reads the late transactions that its snapshot lacked
+
+	// Fanout.mu guards these, which say where it is in its topic.
+	inTopic bool
+	slot    int
+	place   *placement
+}
+
+// offerLive is the live path's offer.
+func (sub *Subscription) offerLive(e *event.Event) {
+	s := sub.session
+	switch {
+	case e.Pos == 0:
+		sub.offerEphemeral(e)
+	case sub.state != live: // Its feeder will come to the event.
+	case s.full():
+		s.fanout.fellBehind.Add(1)
+		s.fallBehind(e.Pos - 1)
+	default:
+		sub.offer(e)
+	}
+}
+
+// offerEphemeral offers an event that is in no log, and so is sent now or never.
+func (sub *Subscription) offerEphemeral(e *event.Event) {
+	switch {
+	case sub.state == ended:
+	case !sub.session.full() || e.Kind != event.Message:
+		sub.take(e)
+	case sub.projection != nil && sub.projection.Judge(e) == projection.Show:
+		sub.tellGap(sub.gaps.Dropped())
+	}
+}
+
+// offer gives the subscription the next stored event of its channel. It ignores one that it has had.
+func (sub *Subscription) offer(e *event.Event) {
+	if e.Pos <= sub.pos {
+		return
+	}
+	sub.pos = e.Pos - 1 // A frame that comes before the event's own carries this position.
+	if sub.inSnapshot(e) {
+		sub.pos = e.Pos
+		return
+	}
+	sub.take(e)
+}
+
+// inSnapshot reports whether the client has an event's effect already, from its snapshot.
+func (sub *Subscription) inSnapshot(e *event.Event) bool {
+	if sub.seam == nil {
+		return false
+	}
+	if e.Pos > sub.seam.Cut {
+		sub.seam = nil
+		return false
+	}
+	return e.Kind != event.Message || !slices.Contains(sub.seam.Late, e.Txn)
+}
+
+func (sub *Subscription) take(e *event.Event) {
+	if e.Kind == event.Message {
+		sub.takeMessage(e)
+	} else {
+		sub.takeMarker(e)
+	}
+}
+
+func (sub *Subscription) takeMessage(e *event.Event) {
+	if !sub.toldUp {
+		sub.sourceUp = true // A message proves it.
+		sub.announce(true)
+	}
+	sub.tellGap(sub.gaps.Before(e))
+	sub.pos = max(sub.pos, e.Pos)
+	if sub.projection == nil {
+		return
+	}
+	switch f, verdict := sub.projection.Frame(e); verdict {
+	case projection.Show:
+		if sub.seam != nil { // The shared frame has a cursor that this client must not resume from.
+			fields, _ := sub.projection.Fields(e)
+			fields.Cursor = sub.cursor()
+			f = fields.Encode()
+		}
+		sub.deliver(f)
+	case projection.Unknown:
+		sub.tellGap(sub.gaps.Unjudged(e))
+	}
+}
+
+func (sub *Subscription) takeMarker(e *event.Event) {
+	isNews := e.Pos == 0 || e.Pos > sub.joinedAt
+	if isNews && e.Kind != event.Gap {
+		if e.IsGap() {
+			sub.announce(false) // If the node that read the source died, it left no Down marker.
+		}
+		sub.sourceUp = e.Kind == event.Up
+		sub.announce(sub.sourceUp)
+	}
+	sub.pos = max(sub.pos, e.Pos)
+	sub.tellGap(sub.gaps.Before(e))
+}
+
+// deliver queues a Y_EVENT, and counts it against the limit.
+func (sub *Subscription) deliver(f *frame.Frame) {
+	sub.gaps.Delivered()
+	sub.push(f)
+	if sub.remaining == 0 {
+		return
+	}
+	sub.remaining--
+	if sub.remaining == 0 {
+		sub.endWithReason(frame.Limit)
+	}
+}
+
+// tellGap sends Y_GAP at the present position, unless the reason is empty. A live table then starts over.
+func (sub *Subscription) tellGap(reason string) {
+	if reason == "" || sub.projection == nil {
+		return
+	}
+	sub.session.fanout.gaps.Add(1)
+	if sub.snapshot != nil {
+		sub.startSnapshot()
+	}
+	sub.send(frame.Fields{Type: frame.Gap, Reason: reason, Cursor: sub.cursor()})
+}
+
+// announce tells the client whether events are flowing, unless it knows that already.
+func (sub *Subscription) announce(up bool) {
+	if sub.toldUp != up {
+		sub.toldUp = up
+		sub.send(sub.status(nil))
+	}
+}
+
+func (sub *Subscription) status(ref json.RawMessage) frame.Fields {
+	if sub.toldUp {
+		return frame.Fields{Type: frame.Connected, Cursor: sub.cursor(), Ref: ref}
+	}
+	return frame.Fields{Type: frame.Disconnected, Reason: frame.Upstream, Ref: ref}
+}
+
+func (sub *Subscription) send(f frame.Fields) {
+	f.Channel = sub.channel.String()
+	sub.push(f.Encode())
+}
+
+func (sub *Subscription) push(f *frame.Frame) {
+	s := sub.session
+	if s.opts.OneCursor && f.Cursor != "" && !s.allResumeFrom(sub) {
+		f = &frame.Frame{Body: f.Body, Cursor: s.fanout.logID.Partial(sub.pos)}
+	}
+	s.push(frame.Item{Frame: f, Tag: sub.id})
+}
+
+// partial reports whether the client's rows are, just now, not those of any one position.
+func (sub *Subscription) partial() bool {
+	return sub.state == snapshotting || (sub.seam != nil && sub.pos < sub.seam.Cut)
+}
+
+func (sub *Subscription) cursor() string {
+	return event.Cursor{Log: sub.session.fanout.logID, Pos: sub.pos, Partial: sub.partial()}.String()
+}

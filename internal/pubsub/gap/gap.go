@@ -1,0 +1,121 @@
+// Package gap decides when a reader of the log must be told that events may be missing.
+//
+// Subscriptions, history, groups and forwards all ask a [Detector], so the second half
+// of the gateway's promise is kept here and nowhere else. There is a gap when:
+//
+//   - the reader's cursor cannot be resumed from ([Begin]);
+//   - retention removed events before they were read ([Detector.Expired]);
+//   - a source left a gap marker in the log ([Detector.Before]);
+//   - the reader's filter cannot judge a table change ([Detector.Unjudged]);
+//   - an ephemeral event was dropped because the reader was slow ([Detector.Dropped]).
+//
+// Each of these returns the reason to give the reader, or "" if there is nothing to tell.
+package gap
+
+import "github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+
+// Since says where a reader asks to start. The zero value means "now".
+type Since struct {
+	Cursor *event.Cursor
+	// Oldest asks for whatever the log still has.
+	Oldest bool
+	// Beginning asks for all of a channel whose name says where it starts. That is
+	// like Oldest, with a gap unless the marker that began the channel is still there.
+	Beginning bool
+}
+
+// ParseSince reads the "since" of a frame or a URL.
+func ParseSince(text string) (Since, error) {
+	switch text {
+	case "":
+		return Since{}, nil
+	case "oldest":
+		return Since{Oldest: true}, nil
+	}
+	cursor, err := event.ParseCursor(text)
+	return Since{Cursor: &cursor}, err
+}
+
+// IsNow reports whether the reader wants nothing from the past.
+func (s Since) IsNow() bool { return s == Since{} }
+
+// A Detector follows one reader through the log. The zero value is for a reader
+// that has a position of its own, and must be told of every gap after it.
+type Detector struct {
+	// A reader that asked for whatever is left cannot miss anything before its first
+	// message. Gaps up to this position, where the log ended when it asked, are not told.
+	excusedUpTo event.Position
+	// needsBeginning is set until the marker that began the channel has been read.
+	needsBeginning bool
+	// unjudgedTxn is the last transaction that a gap was told for.
+	unjudgedTxn uint32
+	// dropping is set from a dropped ephemeral event until the next delivery.
+	dropping bool
+}
+
+// Begin places a reader in a log that holds (start, end]. It returns the position after
+// which the reader's events follow, and a reason if some before that may be missing.
+func Begin(since Since, log event.LogID, start, end event.Position) (d Detector, after event.Position, reason string) {
+	switch cursor := since.Cursor; {
+	case since.IsNow():
+		return d, end, ""
+	case cursor == nil:
+		return Detector{excusedUpTo: end, needsBeginning: since.Beginning}, start, ""
+	case cursor.Log != log || cursor.Pos < start:
+		return d, start, event.Expired
+	case cursor.Pos > end: // The log was restored from a backup.
+		return d, end, event.Expired
+	case cursor.Partial:
+		return d, cursor.Pos, event.Expired
+	default:
+		return d, cursor.Pos, ""
+	}
+}
+
+// Expired is called when retention may have removed the reader's events up to a position. Zero means that it has not.
+func (d *Detector) Expired(through event.Position) (reason string) {
+	if through <= d.excusedUpTo {
+		return ""
+	}
+	return event.Expired
+}
+
+// Before is called with each event that the reader reaches, message or marker, before anything of it is passed on.
+func (d *Detector) Before(e *event.Event) (reason string) {
+	if e.Kind == event.Message {
+		d.excusedUpTo = 0
+		if d.needsBeginning {
+			d.needsBeginning = false
+			return event.Expired
+		}
+		return ""
+	}
+	if e.Kind == event.Up && e.IsGap() { // A source that starts afresh says that what came before is missing.
+		d.needsBeginning = false
+	}
+	if e.Pos != 0 && e.Pos <= d.excusedUpTo {
+		return ""
+	}
+	return e.Reason
+}
+
+// Unjudged is called with a table change that the reader's filter cannot judge. One gap tells of a whole transaction.
+func (d *Detector) Unjudged(e *event.Event) (reason string) {
+	if e.Txn != 0 && e.Txn == d.unjudgedTxn {
+		return ""
+	}
+	d.unjudgedTxn = e.Txn
+	return event.Upstream
+}
+
+// Dropped is called when the reader had no room for an ephemeral event. One gap tells of all drops up to the next delivery.
+func (d *Detector) Dropped() (reason string) {
+	if d.dropping {
+		return ""
+	}
+	d.dropping = true
+	return event.Expired
+}
+
+// Delivered is called when the reader has been given an event.
+func (d *Detector) Delivered() { d.dropping = false }

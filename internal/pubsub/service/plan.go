@@ -1,0 +1,74 @@
+package service
+
+import (
+	"cmp"
+	"context"
+	"sync/atomic"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/transform"
+	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+// request joins what a client asks to see with what its grant lets it see. Every way of reading a channel starts here.
+func (s *Service) request(c pubsub.Channel, grant auth.Grant, o *frame.Options) (projection.Request, error) {
+	channelsOwn := s.deps.Catalog.Transformer(c)
+	transformer, err := s.deps.Projections.Transformers.Resolve(cmp.Or(o.Transformer, channelsOwn))
+	if err != nil {
+		return projection.Request{}, err
+	}
+	// On a message, a grant judges what the transformer gives. So a client with such a
+	// grant cannot choose the transformer, except to parse a payload that has none.
+	restricted := grant.Filter != nil || grant.Columns != nil
+	onlyParses := channelsOwn == "" && transformer == transform.JSON
+	if restricted && !event.IsTable(c) && transformer != channelsOwn && !onlyParses {
+		return projection.Request{}, pubsub.Errorf(pubsub.Forbidden, "the token's grant on %s has a filter or columns, so it cannot choose the transformer %q", c, o.Transformer)
+	}
+	return projection.Request{
+		Transformer: transformer, Filter: o.Filter, Columns: o.Columns, Ops: o.Ops, Ignore: o.Ignore,
+		GrantFilter: grant.Filter, GrantColumns: grant.Columns,
+	}, nil
+}
+
+// Plan works out what a reader with a grant and some options is to see of a channel. It may ask the channel's database.
+func (s *Service) Plan(ctx context.Context, c pubsub.Channel, grant auth.Grant, o *frame.Options) (projection.Plan, error) {
+	r, err := s.request(c, grant, o)
+	if err != nil {
+		return projection.Plan{}, err
+	}
+	return s.deps.Planner.Plan(ctx, c, r)
+}
+
+// snapshot returns the function that takes a subscription's snapshots. The first snapshot
+// uses the given plan. Each later one makes a new plan, because the table may have changed.
+func (s *Service) snapshot(c pubsub.Channel, grant auth.Grant, o *frame.Options, first projection.Plan) fanout.Snapshot {
+	var usedFirst atomic.Bool
+	return func(ctx context.Context, emit func([]*frame.Frame) error) (p *projection.Projection, seam table.Seam, err error) {
+		plan := first
+		if usedFirst.Swap(true) {
+			plan, err = s.Plan(ctx, c, grant, o)
+			if err != nil {
+				return nil, seam, err
+			}
+		}
+		p, err = s.deps.Projections.New(c, plan)
+		if err != nil {
+			return nil, seam, err
+		}
+		seam, err = s.deps.Sources.Snapshot(ctx, c, plan, func(rows [][]byte) error {
+			frames := make([]*frame.Frame, 0, len(rows))
+			for _, row := range rows {
+				if f := p.Row(row); f != nil {
+					frames = append(frames, f)
+				}
+			}
+			return emit(frames)
+		})
+		return p, seam, err
+	}
+}

@@ -1,0 +1,131 @@
+package service
+
+import (
+	"reflect"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/auth"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
+)
+
+var (
+	errExpired = &pubsub.Error{Code: pubsub.Unauthorized, Message: "the token has expired; send a new one in an auth frame before that"}
+	errNoAuth  = &pubsub.Error{Code: pubsub.Unauthorized, Message: `no token came; send {"type":"auth","token":"..."} first`}
+)
+
+// Caller returns who the connection is, or an error if it has not said yet.
+func (c *Conn) Caller() (*auth.Caller, error) {
+	if caller := c.caller.Load(); caller != nil {
+		return caller, nil
+	}
+	return nil, errNoAuth
+}
+
+// subject returns the "sub" of the connection's token, or "".
+func (c *Conn) subject() string {
+	if caller := c.caller.Load(); caller != nil {
+		return caller.Subject
+	}
+	return ""
+}
+
+// Authenticate gives the connection its first token or a fresh one, and checks each
+// subscription against it. After an error, the transport must end the connection.
+func (c *Conn) Authenticate(token string) error {
+	s := c.service
+	caller, err := s.Identify(c.ctx, token, false)
+	if err != nil {
+		return err
+	}
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	before := c.caller.Load()
+	s.mu.Lock()
+	err = s.setCaller(c, caller)
+	s.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	if before == nil {
+		c.report("connect")
+	}
+	for _, sub := range c.subscriptions() {
+		c.recheck(sub, before, caller)
+	}
+	return nil
+}
+
+// setCaller gives a connection its caller. Service.mu is held, so a revocation either
+// is seen by the check here, or sees the connection with its new caller.
+func (s *Service) setCaller(c *Conn, caller *auth.Caller) error {
+	newSubject := caller.Subject != "" && caller.Subject != c.subject()
+	switch {
+	case c.closed:
+		return errStopping
+	case s.revoked(caller):
+		return errRevoked
+	case newSubject && s.bySubject[caller.Subject] >= s.Limits.ConnectionsPerSub:
+		return pubsub.Errorf(pubsub.RateLimited, "one sub may have %d connections, and this one has that many; close one", s.Limits.ConnectionsPerSub)
+	}
+	s.forgetCaller(c)
+	if caller.Subject != "" {
+		s.bySubject[caller.Subject]++
+	}
+	if !caller.Expires.IsZero() {
+		c.deadline = time.AfterFunc(time.Until(caller.Expires), func() { c.End(CloseUnauthorized, errExpired) })
+	}
+	c.caller.Store(caller)
+	return nil
+}
+
+// forgetCaller stops the connection's deadline, and no longer counts it for its subject. Service.mu is held.
+func (s *Service) forgetCaller(c *Conn) {
+	if c.deadline != nil {
+		c.deadline.Stop()
+	}
+	subject := c.subject()
+	s.bySubject[subject]--
+	if s.bySubject[subject] <= 0 {
+		delete(s.bySubject, subject)
+	}
+}
+
+// recheck ends a subscription that a fresh token does not allow. Otherwise it gives it the token's filter and columns.
+func (c *Conn) recheck(sub *subscription, before, now *auth.Caller) {
+	grant, err := sub.authorize(now)
+	presentAsAnother := sub.options.Presence != nil && before.Subject != now.Subject
+	if err != nil || presentAsAnother {
+		c.end(sub, frame.Forbidden, nil)
+		return
+	}
+	if reflect.DeepEqual(grant, sub.grant) {
+		return
+	}
+	sub.grant = grant
+	if sub.isWaiting() {
+		return // It will be opened with the new grant.
+	}
+	if err := c.applyGrant(sub); err != nil {
+		c.release(sub)
+		c.sendError(sub, err, nil)
+		c.sendDisconnected(sub, frame.Forbidden, nil)
+		c.endIfDone()
+	}
+}
+
+// applyGrant gives an open subscription the projection of its present grant.
+func (c *Conn) applyGrant(sub *subscription) error {
+	if sub.member != nil { // The group's runner holds its projection, so it has to join again.
+		sub.feed.End()
+		c.releasePlaces(sub)
+		return c.open(sub, gap.Since{}, nil)
+	}
+	spec, _, err := c.spec(sub)
+	if err != nil {
+		return err
+	}
+	sub.feed.Replace(spec.Projection, spec.Snapshot)
+	return nil
+}

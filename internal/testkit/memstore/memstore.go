@@ -1,0 +1,119 @@
+// Package memstore implements [store.Store] in memory, with faults that a test can switch on.
+//
+// It uses no files and no network, so it runs under testing/synctest. The suite in
+// package storetest holds it to the same behaviour as the real store.
+package memstore
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/store"
+)
+
+// ErrFault is the error of every call that a fault makes fail.
+var ErrFault = errors.New("injected fault")
+
+// A Server holds the data. It outlives the nodes that connect to it, as a disk or a NATS cluster does.
+type Server struct {
+	mu          sync.Mutex
+	streams     map[string]*streamData
+	subscribers []*subscriber
+}
+
+// NewServer returns a server with no streams.
+func NewServer() *Server { return &Server{streams: map[string]*streamData{}} }
+
+// Embedded returns a store for the server's only node.
+func (s *Server) Embedded() *Store { return &Store{server: s} }
+
+// Connect returns a store for one of several nodes.
+func (s *Server) Connect() *Store { return &Store{server: s, shared: true} }
+
+// Expire removes a stream's oldest records, up to and including a number, as retention would.
+func (s *Server) Expire(stream string, through uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.streams[stream].remove(func(r *record) bool { return r.Seq <= through })
+}
+
+// Faults are what goes wrong on one node's connection.
+type Faults struct {
+	// CutOff makes every call fail, and stops the bus and all tails.
+	CutOff bool
+	// FailReads makes Get and Range fail.
+	FailReads bool
+	// HoldWrites keeps Append from storing or answering, as a slow disk does, until the fault is lifted.
+	HoldWrites bool
+	// LoseAcks makes Append store its writes and report failure.
+	LoseAcks bool
+	// HoldTails keeps tails from delivering, as a slow network does.
+	HoldTails bool
+	// Stream, if set, confines the faults to the stream of that name.
+	Stream string
+}
+
+// A Store is one node's connection to a [Server].
+type Store struct {
+	server *Server
+	shared bool
+
+	faults        atomic.Pointer[Faults]
+	faultsChanged coalesce.Signal
+}
+
+// SetFaults replaces the connection's faults. The zero Faults lifts them all.
+func (s *Store) SetFaults(f Faults) {
+	s.faults.Store(&f)
+	s.faultsChanged.Broadcast()
+}
+
+// faultsOf returns the faults that concern a stream, or with "" the bus.
+func (s *Store) faultsOf(stream string) Faults {
+	f := s.faults.Load()
+	if f == nil || (f.Stream != "" && f.Stream != stream) {
+		return Faults{}
+	}
+	return *f
+}
+
+// Stream implements [store.Store].
+func (s *Store) Stream(_ context.Context, name string, opts store.StreamOptions) (store.Stream, error) {
+	s.server.mu.Lock()
+	defer s.server.mu.Unlock()
+	data := s.server.streams[name]
+	if data == nil || (opts.Volatile && !s.shared) {
+		data = &streamData{metadata: maps.Clone(opts.Metadata), ids: map[string]*record{}}
+		s.server.streams[name] = data
+	}
+	data.opts = opts
+	return &stream{store: s, name: name, data: data, metadata: maps.Clone(data.metadata)}, nil
+}
+
+// Shared implements [store.Store].
+func (s *Store) Shared() bool { return s.shared }
+
+// Timeout implements [store.Store].
+func (*Store) Timeout() time.Duration { return 2 * time.Second }
+
+// MaxPayload implements [store.Store].
+func (*Store) MaxPayload() int { return 4 << 20 }
+
+// Reconnect implements [store.Store]. There is no other server to move to.
+func (*Store) Reconnect() {}
+
+// matches reports whether a subject fits a filter.
+func matches(filter, subject string) bool {
+	if filter == ">" || filter == subject {
+		return true
+	}
+	return strings.Contains(filter, "*") &&
+		slices.EqualFunc(strings.Split(filter, "."), strings.Split(subject, "."), func(want, word string) bool { return want == "*" || want == word })
+}
