@@ -14,6 +14,7 @@ import (
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/queue"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
@@ -24,8 +25,8 @@ const (
 	ordersRows  = `SELECT i, i %% 1000, 'order number ' || i, i * 0.01, i %% 2 = 0, now() FROM generate_series(%s) i`
 )
 
-// BenchmarkBacklog drains six-column rows into a log that discards them, and has
-// pg_recvlogical drain the same WAL into /dev/null. Run it with -benchtime=3x.
+// BenchmarkBacklog reads six-column rows into a log that discards them, and has
+// pg_recvlogical read the same WAL into /dev/null. Run it with -benchtime=3x.
 func BenchmarkBacklog(b *testing.B) {
 	pg := testserver.StartPostgres(b)
 	for _, load := range []struct{ transactions, each int }{{1, 1_000_000}, {3000, 100}, {100_000, 1}} {
@@ -38,10 +39,10 @@ func BenchmarkBacklog(b *testing.B) {
 			f.exec("SET synchronous_commit = off", fmt.Sprintf("DO $$ BEGIN FOR n IN 0..%d LOOP INSERT INTO orders "+ordersRows+"; COMMIT; END LOOP; END $$",
 				load.transactions-1, fmt.Sprintf("n * %d + 1, (n + 1) * %[1]d", load.each)), "VACUUM ANALYZE orders", "CHECKPOINT")
 			end := value[string](f, "SELECT pg_current_wal_flush_lsn()::text")
-			onCopy := func(drain func()) time.Duration {
+			onCopy := func(read func()) time.Duration {
 				f.exec("SELECT pg_copy_logical_replication_slot('ratatosk', 'copy')")
 				began := time.Now()
-				drain()
+				read()
 				took := time.Since(began)
 				f.idle()
 				f.exec("SELECT pg_drop_replication_slot('copy')")
@@ -120,8 +121,10 @@ func BenchmarkDecode(b *testing.B) {
 	for _, v := range []string{"123456", "456", "order number 123456", "1234.56", "t", "2026-01-02 03:04:05.678901+00"} {
 		message = append(binary.BigEndian.AppendUint32(append(message, 't'), uint32(len(v))), v...)
 	}
+	q := queue.New[batch](maxQueued)
 	d := &decoder{
-		session:   &session{Source: &Source{}, queue: newQueue(progress{})},
+		stream:    &stream{Source: &Source{}},
+		out:       batcher{queue: q},
 		relations: map[uint32]*relation{1: {shape: shape, channel: "cdc:public.orders"}},
 		encoder:   change.Encoder{Limit: 1 << 20},
 	}
@@ -132,8 +135,8 @@ func BenchmarkDecode(b *testing.B) {
 		if err := d.handleWAL(ctx, record, message); err != nil {
 			b.Fatal(err)
 		}
-		if len(d.queue.batches) > 1 {
-			d.queue.take()
+		if len(d.out.next.events) == 1 { // A full batch has just been queued.
+			takeBatch(q)
 		}
 	}
 }

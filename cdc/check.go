@@ -18,12 +18,12 @@ func (r *report) ok(format string, args ...any) {
 	*r = append(*r, pubsub.Finding{Level: pubsub.OK, Message: fmt.Sprintf(format, args...)})
 }
 
-// add passes over nil errors, and reports whether all were.
-func (r *report) add(level pubsub.Level, errs ...error) bool {
+// add records each error that is not nil, and reports whether all of them were nil.
+func (r *report) add(severity pubsub.Level, errs ...error) bool {
 	before := len(*r)
 	for _, err := range errs {
 		if err != nil {
-			*r = append(*r, finding(level, err))
+			*r = append(*r, finding(severity, err))
 		}
 	}
 	return len(*r) == before
@@ -35,52 +35,52 @@ func (s *Source) Check(ctx context.Context) []pubsub.Finding {
 	ctx, cancel := context.WithTimeout(ctx, 2*queryTimeout)
 	defer cancel()
 	var r report
-	v, err := s.readServer(ctx)
+	srv, err := s.readServer(ctx)
 	if !r.add(pubsub.Failure, err) {
 		return r
 	}
-	r.ok("connected to the database %q on Postgres %s as %q", v.Database, v.Version, v.Role)
-	if r.add(pubsub.Failure, v.checkWALLevel()) {
+	r.ok("connected to the database %q on Postgres %s as %q", srv.Database, srv.Version, srv.Role)
+	if r.add(pubsub.Failure, srv.checkWALLevel()) {
 		r.ok("wal_level is logical")
 	}
-	s.checkSlot(ctx, v, &r)
-	s.checkTables(ctx, v, &r)
+	s.checkSlot(ctx, srv, &r)
+	s.checkTables(ctx, srv, &r)
 
-	if v.KeepSize == "-1" && !s.cfg.TemporarySlot {
+	if srv.KeepSize == "-1" && !s.cfg.TemporarySlot {
 		what := "nothing caps the WAL that the slot may keep, so the database's disk can fill up while the gateway is stopped"
 		if s.cfg.MaxLag > 0 {
 			what += " (max_lag acts only while it runs)"
 		}
 		r.add(pubsub.Warning, faultf("ALTER SYSTEM SET max_slot_wal_keep_size = '10GB'; SELECT pg_reload_conf();", "%s", what))
 	}
-	if strings.Contains(v.StandbyNames, "*") {
+	if strings.Contains(srv.StandbyNames, "*") {
 		r.add(pubsub.Warning, faultf("name the real standbys in synchronous_standby_names",
 			"synchronous_standby_names has *, so the gateway counts as a standby, and commits may wait for it"))
 	}
 	return r
 }
 
-func (s *Source) checkSlot(ctx context.Context, v server, r *report) {
+func (s *Source) checkSlot(ctx context.Context, srv server, r *report) {
 	sl, slotErr := s.readSlot(ctx)
 	streaming := sl != nil && strings.HasPrefix(sl.Holder, defaultName+"-")
 
-	w, err := s.dial(ctx, defaultName)
+	conn, err := s.dial(ctx, defaultName)
 	if err == nil {
-		_, err = pglogrepl.IdentifySystem(ctx, w.conn)
-		w.close()
+		_, err = pglogrepl.IdentifySystem(ctx, conn.pg)
+		conn.close()
 	}
 	switch {
 	case err == nil:
 		r.ok("the role may replicate")
 	case !streaming || sqlState(err) != tooManyConnections: // The gateway itself may have the last sender.
-		r.add(pubsub.Failure, v.explainReplication(err))
+		r.add(pubsub.Failure, srv.explainReplication(err))
 	}
 
 	switch name := s.cfg.Slot; {
 	case slotErr != nil:
 		r.add(pubsub.Failure, slotErr)
 	case sl == nil:
-		if r.add(pubsub.Failure, v.checkFreeSlot()) {
+		if r.add(pubsub.Failure, srv.checkFreeSlot()) {
 			r.ok("the slot %q will be made when the gateway starts", name)
 		}
 	case sl.Invalid:
@@ -92,7 +92,7 @@ func (s *Source) checkSlot(ctx context.Context, v server, r *report) {
 		r.add(pubsub.Failure, s.slotInUse(sl))
 	case s.cfg.TemporarySlot:
 		r.add(pubsub.Failure, s.slotNotTemporary())
-	case s.cfg.MaxLag > 0 && sl.Behind > s.cfg.MaxLag:
+	case exceedsMaxLag(sl.Behind, s.cfg.MaxLag):
 		r.add(pubsub.Warning, faultf("raise max_lag before starting the gateway, or accept the gap",
 			"the slot %q is %d bytes behind, more than max_lag, so it will be replaced", name, sl.Behind))
 	default:
@@ -100,27 +100,30 @@ func (s *Source) checkSlot(ctx context.Context, v server, r *report) {
 	}
 }
 
-func (s *Source) checkTables(ctx context.Context, v server, r *report) {
+func (s *Source) checkTables(ctx context.Context, srv server, r *report) {
 	pub, tables, err := s.survey(ctx)
 	if !r.add(pubsub.Failure, err) {
 		return
 	}
-	p := s.plan(v, pub, tables)
+	p := planPublication(s.wanted, srv, pub, tables)
 	fine := r.add(pubsub.Failure, p.refusals...)
 	r.add(pubsub.Warning, p.warnings...)
 
-	published, partitions := 0, false
+	published := 0
+	partitionsByOwnName := false
 	for _, t := range tables {
 		if t.Published() || s.pending(t) {
-			r.add(pubsub.Warning, checkReadable(t, v.Role))
+			r.add(pubsub.Warning, checkReadable(t, srv.Role))
 		}
 		if t.Published() {
 			published++
-			partitions = partitions || t.Partition && !pub.ViaRoot
+			if t.Partition && !pub.ViaRoot {
+				partitionsByOwnName = true
+			}
 		}
 	}
 	alter := "ALTER PUBLICATION " + catalog.Quote(pub.Name)
-	if partitions {
+	if partitionsByOwnName {
 		r.add(pubsub.Warning, faultf(alter+" SET (publish_via_partition_root = true);", "the publication %q sends partitions under their own names", pub.Name))
 	}
 	if len(pub.Skipped) > 0 {
@@ -131,7 +134,7 @@ func (s *Source) checkTables(ctx context.Context, v server, r *report) {
 	case !fine:
 	case published+len(p.add) == 0:
 		r.add(pubsub.Warning, faultf("name existing tables with --tables, or "+alter+" ADD TABLE …;", "the publication %q has no tables", pub.Name))
-	case pub.OID == 0:
+	case !pub.Exists():
 		r.ok("the publication %q will be made when the gateway starts (tables: %d)", pub.Name, len(p.add))
 	case pub.Managed:
 		r.ok("the publication %q is the gateway's (tables: %d, to add: %d, to take out: %d)", pub.Name, published, len(p.add), len(p.unwanted))

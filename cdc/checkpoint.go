@@ -10,42 +10,52 @@ import (
 
 const checkpointVersion = 1
 
-// A checkpoint is stored with every append, and is all that an attempt inherits from the one before.
+// A checkpoint is stored with every append. It is all that a stream inherits from the
+// one before a restart. Its JSON is a stored format.
 type checkpoint struct {
 	Version int `json:"version"`
 	// ID is in the application_name of every WAL sender that feeds this log.
-	ID       string `json:"id"`
+	ID string `json:"id"`
+	// System and Timeline identify the WAL that the progress is a place in.
 	System   string `json:"system,omitempty"`
 	Timeline int32  `json:"timeline,omitempty"`
 	progress
-	// Lost is stored before a slot is replaced, and cleared together with the gap that tells of it.
-	Lost      bool     `json:"lost,omitempty"`
-	Unsettled *xidSpan `json:"unsettled,omitempty"`
-	Roster    *roster  `json:"roster,omitempty"`
+	// Lost means that a gap is owed. It is stored before a new slot is made, and cleared
+	// in the append of the gap marker, so a crash in between does not lose the gap.
+	Lost bool `json:"lost,omitempty"`
+	// Invisible covers the transactions in the log that snapshots may not see yet.
+	Invisible *xidSpan   `json:"unsettled,omitempty"`
+	Inventory *inventory `json:"roster,omitempty"`
 }
 
 // progress is a place in the stream of changes.
 //
-// Within a transaction it goes by the changes' own WAL positions. A plain count
-// would do only if every decoding gave the same changes, and that depends on
-// the publication, on the server's caches and on its version.
+// Within a transaction, the place is given by the WAL position of the change itself.
+// Counting from the start of the transaction would work only if every decoding gave
+// the same changes, and those depend on the publication, on the server's caches and
+// on its version.
 type progress struct {
-	// LSN is past the start of every commit record that was dealt with. Zero is before the first slot.
+	// Every transaction whose commit record starts before LSN has been handled. LSN is
+	// zero until the log has had a slot.
 	LSN pglogrepl.LSN `json:"lsn,omitempty"`
-	// Of a transaction that commits exactly at LSN, the changes before the WAL
-	// record at Record were dealt with, and Count of those in that record.
+	// A transaction that commits exactly at LSN may be partly handled. The handled part is
+	// the changes before the WAL record at Record, and the first Count changes in that record.
 	Record pglogrepl.LSN `json:"record,omitempty"`
 	Count  int           `json:"count,omitempty"`
 }
 
-// covers reports whether the change that ends at c was dealt with by p.
-func (p progress) covers(c progress) bool {
-	if c.LSN != p.LSN {
-		return c.LSN < p.LSN
+// covers reports whether p is at or past other.
+func (p progress) covers(other progress) bool {
+	switch {
+	case other.LSN != p.LSN:
+		return other.LSN < p.LSN
+	case other.Record != p.Record:
+		return other.Record < p.Record
 	}
-	return c.Record < p.Record || c.Record == p.Record && c.Count <= p.Count
+	return other.Count <= p.Count
 }
 
+// parseCheckpoint returns a new checkpoint if stored is nil.
 func parseCheckpoint(stored []byte) (checkpoint, error) {
 	if stored == nil {
 		return checkpoint{Version: checkpointVersion, ID: rand.Text()}, nil

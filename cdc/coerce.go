@@ -19,8 +19,10 @@ import (
 )
 
 // Coerce has Postgres read each value as the type of a column from [Source.Describe],
-// and returns them as they would appear in a record. No value is rounded or cut
-// short to fit the column. Its error is InvalidFilter if one is not of that type.
+// and returns the values as they would appear in a record. No value is rounded or cut
+// short to fit the column. The error is InvalidFilter if a value is not of that type.
+//
+// Coerce shares two connections with Describe, and blocks while both are in use.
 func (s *Source) Coerce(ctx context.Context, col table.Column, values []string) ([]json.RawMessage, error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
@@ -61,23 +63,26 @@ func (s *Source) Coerce(ctx context.Context, col table.Column, values []string) 
 
 // respell passes values through a type's input and output functions.
 func respell(ctx context.Context, conn *pgconn.PgConn, oid uint32, values []string) ([][]byte, error) {
-	params, places := make([][]byte, len(values)), make([]string, len(values))
+	params := make([][]byte, len(values))
+	places := make([]string, len(values))
 	for i, v := range values {
-		params[i], places[i] = []byte(v), "$"+strconv.Itoa(i+1)
+		params[i] = []byte(v)
+		places[i] = "$" + strconv.Itoa(i+1)
 	}
-	var batch pgconn.Batch // One transaction, with which the setting ends.
-	batch.ExecParams("SELECT set_config('search_path', $1, true)", [][]byte{[]byte(valuePath)}, nil, nil, nil)
-	batch.ExecParams("SELECT "+strings.Join(places, ", "), params, slices.Repeat([]uint32{oid}, len(values)), nil, nil)
-	results, err := conn.ExecBatch(ctx, &batch).ReadAll()
+	var statements pgconn.Batch // They run in one transaction, and the setting ends with it.
+	statements.ExecParams("SELECT set_config('search_path', $1, true)", [][]byte{[]byte(valuePath)}, nil, nil, nil)
+	statements.ExecParams("SELECT "+strings.Join(places, ", "), params, slices.Repeat([]uint32{oid}, len(values)), nil, nil)
+	results, err := conn.ExecBatch(ctx, &statements).ReadAll()
 	if err != nil {
 		return nil, err
 	}
 	return results[1].Rows[0], nil
 }
 
-// pad fills a char(n) with spaces. A cast would too, but would cut a longer value down to a match.
+// pad fills a char(n) with spaces. Converting to char(n) in SQL would pad too, but would
+// also cut a longer value short, which could then match a row that it should not.
 func pad(text []byte, typeName string, domainModifier int32) []byte {
-	const header = 4 // that a modifier counts in
+	const header = 4 // A type's modifier is its length plus this.
 	length := int(domainModifier) - header
 	if _, err := fmt.Sscanf(typeName, "character(%d)", &length); err != nil && length <= 0 {
 		return text
@@ -86,8 +91,9 @@ func pad(text []byte, typeName string, domainModifier int32) []byte {
 	return []byte(trimmed + strings.Repeat(" ", max(0, length-utf8.RuneCountInString(trimmed))))
 }
 
-// explainValue tells the client's mistakes from the server's troubles. Input
-// functions fail with codes of many classes, so it is the latter that are listed.
+// explainValue turns a client's mistake into InvalidFilter, and leaves the server's own
+// troubles as they are. Input functions fail with codes of many classes, so it lists the
+// server's: class 53 is a lack of resources, and class 57 is an operator's intervention.
 func explainValue(col table.Column, err error) error {
 	e, ok := errors.AsType[*pgconn.PgError](err)
 	if !ok || e.SeverityUnlocalized != "ERROR" || strings.HasPrefix(e.Code, "53") || strings.HasPrefix(e.Code, "57") {

@@ -28,21 +28,18 @@ type condition struct {
 	types  []uint32
 }
 
-// restrict keeps only rows in which a column has one of the values. It does
-// nothing unless Postgres is sure to accept them all, and to find every match.
+// restrict keeps only the rows in which a column has one of the values. It does nothing
+// unless Postgres is sure to accept every value and to find every match. Doing nothing
+// is safe, because the caller of Snapshot filters the rows again.
 func (c *condition) restrict(column string, base uint32, values []string) {
 	var valid func(string) bool
 	switch base {
 	case pgtype.Int2OID, pgtype.Int4OID, pgtype.Int8OID:
-		base, valid = pgtype.Int8OID, func(v string) bool {
-			_, err := strconv.ParseInt(v, 10, 64)
-			return err == nil
-		}
+		base = pgtype.Int8OID
+		valid = isInt8
 	case pgtype.TextOID, pgtype.VarcharOID, pgtype.NameOID:
-		base, valid = pgtype.TextOID, func(v string) bool {
-			// U+FFFD may stand for bytes that were not UTF-8.
-			return !strings.ContainsFunc(v, func(r rune) bool { return r == 0 || r == utf8.RuneError || r >= utf8.RuneSelf && !c.utf8 })
-		}
+		base = pgtype.TextOID
+		valid = c.canMatchText
 	case pgtype.NumericOID:
 		valid = decimalText.MatchString
 	case pgtype.UUIDOID:
@@ -52,15 +49,36 @@ func (c *condition) restrict(column string, base uint32, values []string) {
 	default:
 		return
 	}
-	if len(values) == 0 || len(c.values)+len(values) > maxParameters || slices.ContainsFunc(values, func(v string) bool { return !valid(v) }) {
+	tooMany := len(c.values)+len(values) > maxParameters
+	anyInvalid := slices.ContainsFunc(values, func(v string) bool { return !valid(v) })
+	if len(values) == 0 || tooMany || anyInvalid {
 		return
 	}
 	places := make([]string, len(values))
 	for i, v := range values {
-		c.values, c.types = append(c.values, []byte(v)), append(c.types, base)
+		c.values = append(c.values, []byte(v))
+		c.types = append(c.types, base)
 		places[i] = "$" + strconv.Itoa(len(c.values))
 	}
 	c.terms = append(c.terms, catalog.Quote(column)+" OPERATOR(pg_catalog.=) ANY (ARRAY["+strings.Join(places, ", ")+"])")
+}
+
+func isInt8(v string) bool {
+	_, err := strconv.ParseInt(v, 10, 64)
+	return err == nil
+}
+
+// canMatchText reports whether Postgres accepts v, and finds every row whose record shows v.
+func (c *condition) canMatchText(v string) bool {
+	for _, r := range v {
+		if r == 0 || r == utf8.RuneError { // In a record, U+FFFD may stand for bytes that were not UTF-8.
+			return false
+		}
+		if r >= utf8.RuneSelf && !c.utf8 {
+			return false
+		}
+	}
+	return true
 }
 
 func (c *condition) String() string {

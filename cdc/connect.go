@@ -17,7 +17,7 @@ import (
 
 // settings override those of the server, the database, the role and the URL.
 var settings = map[string]string{
-	// What values look like.
+	// These fix how values are printed.
 	"timezone":              "UTC",
 	"datestyle":             "ISO, MDY",
 	"intervalstyle":         "postgres",
@@ -29,7 +29,7 @@ var settings = map[string]string{
 
 	"standard_conforming_strings":   "on",
 	"search_path":                   "",      // Nobody's functions or operators stand in for Postgres's own.
-	"row_security":                  "off",   // A policy fails a snapshot, where it would have thinned it out.
+	"row_security":                  "off",   // A policy makes a snapshot fail, instead of hiding rows from it.
 	"synchronous_commit":            "local", // Flush, but wait for no standby.
 	"default_transaction_isolation": "read committed",
 	"jit":                           "off",
@@ -40,7 +40,8 @@ var settings = map[string]string{
 	"idle_in_transaction_session_timeout": "0",
 }
 
-// valuePath is the search_path under which values are printed, as it shows in those of regclass and its kin.
+// valuePath is the search_path under which values are printed. It matters for regclass
+// and similar types, which leave out the schema of a name that is on the path.
 const valuePath = "public"
 
 func newPool(url string) (*pgxpool.Pool, error) {
@@ -67,7 +68,10 @@ func newPool(url string) (*pgxpool.Pool, error) {
 	}
 	cfg.ConnConfig.AfterConnect = acceptRawBytes
 	cfg.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheStatement
-	cfg.MaxConns, cfg.MinConns, cfg.MinIdleConns, cfg.MaxConnIdleTime = maxConnections, 0, 0, time.Minute
+	cfg.MaxConns = maxConnections
+	cfg.MinConns = 0
+	cfg.MinIdleConns = 0
+	cfg.MaxConnIdleTime = time.Minute
 	return pgxpool.NewWithConfig(context.Background(), cfg)
 }
 

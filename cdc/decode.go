@@ -18,29 +18,38 @@ const postgresEpoch = 946_684_800_000_000
 
 // A decoder turns pgoutput's messages into events.
 type decoder struct {
-	*session
-	start     progress // what the log held already
-	at        progress // the latest change
-	xid       uint32   // zero between transactions
-	committed int64    // the latest transaction's time, in microseconds since the postgresEpoch
+	*stream
+	out       batcher
+	start     progress // the log held everything up to here when the stream began
+	at        progress // the place of the latest change
+	xid       uint32   // the current transaction, or zero between transactions
+	committed int64    // when the latest transaction committed, in microseconds since the postgresEpoch
 	relations map[uint32]*relation
-	announced *relation // what the previous message described, if anything
+	announced *relation // the table that the previous message described, if it described one
 
 	row     change.Row
 	encoder change.Encoder
-	// Events and their data are cut from shared blocks, to spare the allocator.
+	// These are the unused ends of the blocks that newEvent cuts from.
 	events []event.Event
 	data   []byte
 }
 
-func (c *session) decode(ctx context.Context, start progress) error {
-	defer context.AfterFunc(ctx, c.wire.interrupt)()
-	d := &decoder{session: c, start: start, relations: make(map[uint32]*relation), encoder: change.Encoder{Limit: c.maxEvent}}
+// decode reads messages and queues their events, until ctx ends or something fails.
+func (st *stream) decode(ctx context.Context, start progress) error {
+	defer context.AfterFunc(ctx, st.conn.interrupt)()
+	d := &decoder{
+		stream:    st,
+		out:       batcher{queue: st.queue, next: batch{upTo: start}},
+		start:     start,
+		relations: make(map[uint32]*relation),
+		encoder:   change.Encoder{Limit: st.maxEvent},
+	}
 	for {
-		message, err := c.wire.receive()
+		message, err := st.conn.receive()
 		if sqlState(err) == unknownObject {
-			// Postgres decodes a change with the catalog of its time, so no retry gets past this one.
-			c.undecodable.Store(true)
+			// The publication did not exist when this change was made. Postgres decodes a
+			// change with the catalog of that time, so no retry can get past it.
+			st.undecodable.Store(true)
 		}
 		if err == nil {
 			err = d.handle(ctx, message)
@@ -55,23 +64,31 @@ func (d *decoder) handle(ctx context.Context, message []byte) error {
 	switch message[0] {
 	case pglogrepl.PrimaryKeepaliveMessageByteID:
 		keepalive, err := pglogrepl.ParsePrimaryKeepaliveMessage(message[1:])
-		if err == nil && d.xid == 0 {
-			d.wire.setBehind(false)
-			d.queue.advance(keepalive.ServerWALEnd, keepalive.ReplyRequested)
+		if err != nil {
+			return err
 		}
-		return err
+		if d.xid != 0 {
+			return nil // The position must not pass a transaction that is only partly read.
+		}
+		d.conn.setBehind(false)
+		return d.out.flushUpTo(ctx, keepalive.ServerWALEnd, keepalive.ReplyRequested)
 	case pglogrepl.XLogDataByteID:
-		const header = 25 // The tag, the record's position, the server's, and the time.
-		if len(message) <= header {
+		// The header has a tag of one byte, and then eight bytes each for the record's
+		// position, the end of the server's WAL, and the time of sending.
+		const recordOffset, timeOffset, headerSize = 1, 17, 25
+		if len(message) <= headerSize {
 			return errors.New("short WAL message")
 		}
-		err := d.handleWAL(ctx, pglogrepl.LSN(binary.BigEndian.Uint64(message[1:])), message[header:])
-		d.wire.setBehind(int64(binary.BigEndian.Uint64(message[17:]))-d.committed > staleAfter.Microseconds())
+		record := pglogrepl.LSN(binary.BigEndian.Uint64(message[recordOffset:]))
+		sent := int64(binary.BigEndian.Uint64(message[timeOffset:]))
+		err := d.handleWAL(ctx, record, message[headerSize:])
+		d.conn.setBehind(sent-d.committed > staleAfter.Microseconds())
 		return err
 	}
 	return nil
 }
 
+// handleWAL handles one pgoutput message, which came from the WAL record at the given position.
 func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []byte) error {
 	announced := d.announced
 	d.announced = nil
@@ -83,7 +100,9 @@ func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []by
 		if err := m.Decode(data[1:]); err != nil {
 			return err
 		}
-		d.xid, d.at, d.committed = m.Xid, progress{LSN: m.FinalLSN}, m.CommitTime.UnixMicro()-postgresEpoch
+		d.xid = m.Xid
+		d.at = progress{LSN: m.FinalLSN}
+		d.committed = m.CommitTime.UnixMicro() - postgresEpoch
 		d.encoder.Begin(uint64(m.FinalLSN), m.Xid, m.CommitTime)
 	case pglogrepl.MessageTypeCommit:
 		var m pglogrepl.CommitMessage
@@ -91,7 +110,7 @@ func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []by
 			return err
 		}
 		d.xid = 0
-		d.queue.advance(m.TransactionEndLSN, false)
+		return d.out.flushUpTo(ctx, m.TransactionEndLSN, false)
 	case pglogrepl.MessageTypeRelation:
 		var m pglogrepl.RelationMessage
 		if err := m.Decode(data[1:]); err != nil {
@@ -111,7 +130,8 @@ func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []by
 // step moves on to the next change, and reports whether the log lacks it.
 func (d *decoder) step(record pglogrepl.LSN) bool {
 	if record != d.at.Record {
-		d.at.Record, d.at.Count = record, 0
+		d.at.Record = record
+		d.at.Count = 0
 	}
 	d.at.Count++
 	return !d.start.covers(d.at)
@@ -125,10 +145,13 @@ func (d *decoder) handleRow(ctx context.Context, record pglogrepl.LSN, data []by
 	if err != nil {
 		return err
 	}
-	if announced == r {
-		announced = nil
+	// If another table was described just before this row, it is the partition that holds the row.
+	var partition *relation
+	if announced != nil && announced != r {
+		partition = announced
+		r.notePartition(partition)
 	}
-	r.judgeOld(&d.row, announced)
+	r.correctWholeOld(&d.row, partition)
 	if !d.step(record) {
 		return nil
 	}
@@ -143,7 +166,7 @@ func (d *decoder) handleTruncate(ctx context.Context, record pglogrepl.LSN, oids
 			return err
 		}
 		if r.partitioned {
-			d.truncated.Store(oid, d.xid)
+			d.truncatedBy.Store(oid, d.xid)
 		}
 		if !d.step(record) {
 			continue
@@ -156,7 +179,8 @@ func (d *decoder) handleTruncate(ctx context.Context, record pglogrepl.LSN, oids
 	return nil
 }
 
-// emit queues what the encoder returned. A change that can have no event leaves a gap, one for each transaction.
+// emit takes the encoder's result and error, and passes the event on. A change that
+// cannot be encoded gives a gap instead, but only one for each table and transaction.
 func (d *decoder) emit(ctx context.Context, r *relation, encoded []byte, err error) error {
 	if errors.Is(err, change.ErrNoKey) || errors.Is(err, change.ErrTooLarge) {
 		if r.gapAt == d.at.LSN {
@@ -164,12 +188,17 @@ func (d *decoder) emit(ctx context.Context, r *relation, encoded []byte, err err
 		}
 		r.gapAt = d.at.LSN
 		d.warnOnce(ctx, fmt.Errorf("table %q has gaps: %w", r.name, err))
-		return d.queue.push(ctx, d.gap(r.name, event.Upstream), &d.at)
+		return d.out.add(ctx, d.gap(r.name, event.Upstream), d.at)
 	}
 	if err != nil {
 		return fmt.Errorf("table %q: %w", r.name, err)
 	}
+	return d.out.add(ctx, d.newEvent(r.channel, encoded), d.at)
+}
 
+// newEvent returns an event of the current transaction, with a copy of encoded as its
+// data. Events and small data are cut from shared blocks, which saves two allocations for each row.
+func (d *decoder) newEvent(channel string, encoded []byte) *event.Event {
 	const eventBlock, dataBlock = 64, 32 << 10
 	if len(d.events) == 0 {
 		d.events = make([]event.Event, eventBlock)
@@ -183,7 +212,12 @@ func (d *decoder) emit(ctx context.Context, r *relation, encoded []byte, err err
 	}
 	n := copy(d.data, encoded)
 	e := &d.events[0]
-	e.Origin, e.Channel, e.Format, e.Txn, e.Data = d.origin, r.channel, pubsub.JSON, d.xid, d.data[:n:n]
-	d.events, d.data = d.events[1:], d.data[n:]
-	return d.queue.push(ctx, e, &d.at)
+	e.Origin = d.origin
+	e.Channel = channel
+	e.Format = pubsub.JSON
+	e.Txn = d.xid
+	e.Data = d.data[:n:n]
+	d.events = d.events[1:]
+	d.data = d.data[n:]
+	return e
 }

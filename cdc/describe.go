@@ -11,13 +11,16 @@ import (
 )
 
 // Describe returns a published table's columns and key, as they were at some
-// time during the call. Concurrent callers share one query.
+// time during the call. Concurrent callers share one query. If the table is waiting to
+// be published, Describe tries to publish it, which can block on the table's writers.
 //
 // Its error is NotFound if the table is not published, and Unavailable if it
 // will be once Stream gets to it.
 func (s *Source) Describe(ctx context.Context, name string) (table.Info, error) {
 	info, err := s.descriptions.Do(ctx, name)
-	info.Columns, info.Key = slices.Clone(info.Columns), slices.Clone(info.Key)
+	// The callers that shared the query must not share its slices.
+	info.Columns = slices.Clone(info.Columns)
+	info.Key = slices.Clone(info.Key)
 	return info, err
 }
 
@@ -30,12 +33,13 @@ func (s *Source) describe(ctx context.Context, name string) (table.Info, error) 
 	if err != nil {
 		return table.Info{}, err
 	}
-	if c := s.session.Load(); c != nil && s.pending(t) {
-		// A table that was made a moment ago need not wait for the next review.
-		if err := c.reviewNow(ctx); err != nil {
+	if st := s.current.Load(); st != nil && s.pending(t) {
+		// A table that was made a moment ago need not wait for the next poll.
+		if err := st.pollNow(ctx); err != nil {
 			return table.Info{}, err
 		}
-		if t, err = s.findTable(ctx, s.pool, name); err != nil {
+		t, err = s.findTable(ctx, s.pool, name)
+		if err != nil {
 			return table.Info{}, err
 		}
 	}
@@ -56,12 +60,12 @@ func (s *Source) describe(ctx context.Context, name string) (table.Info, error) 
 	return info, nil
 }
 
-// reviewNow is review for callers that may outlive the session.
-func (c *session) reviewNow(ctx context.Context) error {
+// pollNow is pollCatalog for a caller whose context may outlive the stream.
+func (st *stream) pollNow(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(c.ctx, cancel)()
-	return c.review(ctx)
+	defer context.AfterFunc(st.ctx, cancel)()
+	return st.pollCatalog(ctx)
 }
 
 // findTable returns a table whether it is published or not.
@@ -81,24 +85,26 @@ func (s *Source) findTable(ctx context.Context, q catalog.Querier, name string) 
 	return t, err
 }
 
-// pending reports whether the gateway is yet to publish t.
+// pending reports whether the gateway is going to publish t, and has not done so yet.
 func (s *Source) pending(t *catalog.Table) bool {
 	why, _ := t.Unfit()
 	return !t.Published() && !t.Listed && t.Publication.Managed && t.Owned && why == "" && s.wanted.has(t)
 }
 
+// notPublished returns an error that says why t is not published, and how to fix that.
 func (s *Source) notPublished(t *catalog.Table) error {
-	pub, fix := t.Publication, addTable(t)
-	why, mend := t.Unfit()
+	pub := t.Publication
+	fix := addTableSQL(t)
+	why, unfitFix := t.Unfit()
 	switch {
 	case s.pending(t):
 		return pubsub.Errorf(pubsub.Unavailable, "table %q is not published yet; the gateway is setting that up", t.Channel())
 	case why != "":
-		return pubsub.Errorf(pubsub.NotFound, "table %q is not published: %s; to fix it: %s", t.Channel(), why, mend)
+		return pubsub.Errorf(pubsub.NotFound, "table %q is not published: %s; to fix it: %s", t.Channel(), why, unfitFix)
 	case t.Partitioned && !pub.ViaRoot:
 		fix = "ALTER PUBLICATION " + catalog.Quote(pub.Name) + " SET (publish_via_partition_root = true);"
 		if !t.Listed {
-			fix += " " + addTable(t)
+			fix += " " + addTableSQL(t)
 		}
 	case t.Partition && pub.ViaRoot:
 		fix = "subscribe to its parent, under whose name a partition's changes come"

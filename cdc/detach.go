@@ -7,17 +7,17 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
 )
 
-// Detach drops the slot, and the publication if the gateway made it. It returns
-// a line on each, also those that came before an error. While the slot is in
-// use it drops neither.
+// Detach drops the slot, and the publication if the gateway made it. It returns a line
+// of text about each step that it finished, even along with an error. It drops nothing
+// if the slot is still in use after two seconds.
 func (s *Source) Detach(ctx context.Context) ([]string, error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*queryTimeout)
 	defer cancel()
-	v, err := s.readServer(ctx)
+	srv, err := s.readServer(ctx)
 	if err != nil {
 		return nil, err
 	}
-	sl, err := s.idleSlot(ctx, "")
+	sl, err := s.awaitIdleSlot(ctx, "")
 	if err != nil {
 		return nil, err
 	}
@@ -25,7 +25,7 @@ func (s *Source) Detach(ctx context.Context) ([]string, error) {
 	if sl != nil {
 		_, err := s.pool.Exec(ctx, `SELECT pg_drop_replication_slot($1)`, s.cfg.Slot)
 		if sqlState(err) == permissionDenied {
-			return nil, v.explainReplication(err)
+			return nil, srv.explainReplication(err)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("drop slot: %w", err)
@@ -37,7 +37,7 @@ func (s *Source) Detach(ctx context.Context) ([]string, error) {
 	switch {
 	case err != nil:
 		return done, err
-	case pub.OID == 0:
+	case !pub.Exists():
 		return append(done, fmt.Sprintf("there is no publication %q", pub.Name)), nil
 	case !pub.Managed:
 		return append(done, fmt.Sprintf("kept the publication %q, which the gateway did not make", pub.Name)), nil

@@ -95,7 +95,7 @@ func postgresCrashes(f *fixture) {
 	}
 	for _, end := range []func(testing.TB){f.pg.Crash, f.pg.Stop, f.pg.Crash} {
 		write()
-		a.drain()
+		a.catchUp()
 		write()
 		end(f) // A crash makes the slot forget what was confirmed.
 		f.says(a.failure(), "replication")
@@ -127,12 +127,10 @@ func blockedLog(f *fixture) {
 	commit := value[string](f, "SELECT pg_current_wal_insert_lsn()::text")
 	f.exec("COMMIT")
 
-	q := a.session.Load().queue
-	f.eventually("the queue fills up", func() bool {
-		q.mu.Lock()
-		defer q.mu.Unlock()
-		return q.room != nil && len(q.batches) == maxBatches
-	})
+	q := a.current.Load().queue
+	ended, cancel := context.WithCancel(f.Context())
+	cancel() // With a context that has ended, AwaitRoom fails exactly when the queue is full.
+	f.eventually("the queue fills up", func() bool { return q.AwaitRoom(ended) != nil })
 	f.until("SELECT coalesce(max(reply_time) > $1::timestamptz + interval '2.5 s', false) FROM pg_stat_replication", time.Now())
 	f.equal(value[bool](f, "SELECT confirmed_flush_lsn <= $1::text::pg_lsn FROM pg_replication_slots", commit), true)
 	close(release)
@@ -171,7 +169,7 @@ func silentConnection(f *fixture) {
 	proxy := f.behindProxy()
 	f.cfg.Tables = []string{"t"}
 	s := f.source()
-	s.silence = 1500 * time.Millisecond
+	s.silenceTimeout = 1500 * time.Millisecond
 	a := f.resume(s)
 	f.until("SELECT coalesce(max(reply_time) > $1::timestamptz + interval '2 s', false) FROM pg_stat_replication", time.Now())
 	a.expect() // An idle connection is not a silent one.

@@ -200,7 +200,7 @@ func partitions(f *fixture) {
 		"ALTER TABLE p ATTACH PARTITION attic.p3 FOR VALUES FROM (20) TO (30)", "DROP TABLE p1",
 		"CREATE TABLE p4 PARTITION OF p FOR VALUES FROM (30) TO (40); ALTER TABLE p4 SET UNLOGGED; ALTER TABLE p4 SET LOGGED"} {
 		f.exec(sql)
-		a.drain()
+		a.catchUp()
 		a.expect("gap cdc:public.p upstream")
 	}
 }

@@ -20,7 +20,7 @@ const (
 	lockTimeout        = "55P03"
 )
 
-// sqlState returns the code of the server's error in err's chain, or nothing.
+// sqlState returns the code of the server's error in err's chain, or "" if there is none.
 func sqlState(err error) string {
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return e.Code
@@ -28,7 +28,7 @@ func sqlState(err error) string {
 	return ""
 }
 
-// A fault is a flaw in the set-up. Stream returns it, and Check lists it.
+// A fault is a flaw in the set-up, together with its fix. Stream returns it, and Check lists it.
 type fault struct{ what, fix string }
 
 func faultf(fix, format string, args ...any) error {
@@ -37,9 +37,9 @@ func faultf(fix, format string, args ...any) error {
 
 func (f *fault) Error() string { return f.what + "; to fix it: " + f.fix }
 
-func finding(level pubsub.Level, err error) pubsub.Finding {
+func finding(severity pubsub.Level, err error) pubsub.Finding {
 	if f, ok := errors.AsType[*fault](err); ok {
-		return pubsub.Finding{Level: level, Message: f.what, Fix: f.fix}
+		return pubsub.Finding{Level: severity, Message: f.what, Fix: f.fix}
 	}
-	return pubsub.Finding{Level: level, Message: err.Error()}
+	return pubsub.Finding{Level: severity, Message: err.Error()}
 }

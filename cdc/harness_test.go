@@ -25,7 +25,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-const patience = 60 * time.Second
+const testTimeout = 60 * time.Second
 
 // onEachVersion runs the cases one after another on a cluster of each version, each in a database of its own.
 func onEachVersion(t *testing.T, cases ...func(*fixture)) {
@@ -220,7 +220,7 @@ func (f *fixture) resume(s *Source) *attempt {
 	case <-a.live:
 	case <-a.done:
 		f.Fatalf("Stream: %v", a.err)
-	case <-time.After(patience):
+	case <-time.After(testTimeout):
 		f.Fatal("Stream does not become live")
 	}
 	return a
@@ -236,25 +236,25 @@ func (a *attempt) failure() error {
 	a.f.Helper()
 	select {
 	case <-a.done:
-	case <-time.After(patience):
+	case <-time.After(testTimeout):
 		a.f.Fatal("Stream does not fail")
 	}
 	return a.err
 }
 
-// drain returns once the log has everything that is committed, and any gap that is due.
-func (a *attempt) drain() {
+// catchUp returns once the log has everything that is committed, and any gap that is due.
+func (a *attempt) catchUp() {
 	a.f.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), testTimeout)
 	defer cancel()
-	c := a.session.Load()
+	c := a.current.Load()
 	if c == nil {
 		a.f.Fatalf("Stream: %v", a.failure())
 	}
 	defer context.AfterFunc(c.ctx, cancel)()
-	for range 2 { // A rewritten partition takes two reviews.
+	for range 2 { // A rewritten partition takes two polls.
 		now, err := readMoment(ctx, a.pool)
-		if err = errors.Join(err, c.await(ctx, now), c.review(ctx)); err != nil {
+		if err = errors.Join(err, c.awaitLogged(ctx, now), c.pollCatalog(ctx)); err != nil {
 			a.stop()
 			a.f.Fatalf("%v; Stream: %v", err, a.err)
 		}
@@ -264,7 +264,7 @@ func (a *attempt) drain() {
 // next returns the events that have come since it was last called.
 func (a *attempt) next() []*event.Event {
 	a.f.Helper()
-	a.drain()
+	a.catchUp()
 	events := a.f.log.all()[a.f.read:]
 	a.f.read += len(events)
 	return events
@@ -311,7 +311,7 @@ func parse[T any](t testing.TB, data []byte) (v T) {
 }
 
 func (a *attempt) trySnapshot(q table.Query) (rows []string, seam table.Seam, err error) {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), testTimeout)
 	defer cancel()
 	seam, err = a.Snapshot(ctx, q, func(record []byte) error {
 		rows = append(rows, string(record))

@@ -6,53 +6,67 @@ import (
 	"time"
 
 	"github.com/jackc/pglogrepl"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 )
 
-// heartbeat confirms what is stored. It never waits for the log, so the server
-// hears from the gateway however long an append takes.
-func (c *session) heartbeat(ctx context.Context) error {
-	w := c.wire
-	ticker := time.NewTicker(c.tick / 2)
+// heartbeat confirms the stored position to the server, and fails when the server
+// has been silent for too long. It never waits for the log, so the server hears
+// from the gateway however long an append takes.
+func (st *stream) heartbeat(ctx context.Context) error {
+	ticker := time.NewTicker(st.tick / 2)
 	defer ticker.Stop()
-	reads, heard := w.reads.Load(), time.Now()
+	lastReads := st.conn.reads.Load()
+	silentSince := time.Now()
 	for {
-		status := pglogrepl.StandbyStatusUpdate{}
+		wantReply := false
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-w.report:
-		case <-w.inquire:
-			status.ReplyRequested = true
+		case <-st.conn.sendPosition:
+		case <-st.conn.askPosition:
+			wantReply = true
 		case now := <-ticker.C:
-			if n := w.reads.Load(); n != reads || n%2 == 0 {
-				reads, heard = n, now
+			// The server is silent only while one and the same read keeps waiting. When no
+			// read is waiting, the decoder is busy or held up by the log.
+			reads := st.conn.reads.Load()
+			stillWaiting := reads == lastReads && reads%2 == 1
+			lastReads = reads
+			if !stillWaiting {
+				silentSince = now
 			}
-			if now.Sub(heard) > c.silence {
-				if !c.senderBusy(ctx) {
-					return fmt.Errorf("replication: the server has been silent for %v", c.silence)
+			if now.Sub(silentSince) > st.silenceTimeout {
+				if !st.senderBusy(ctx) {
+					return fmt.Errorf("replication: the server has been silent for %v", st.silenceTimeout)
 				}
-				heard = now
+				silentSince = now
 			}
-			status.ReplyRequested = now.Sub(heard) > c.silence/8
+			wantReply = now.Sub(silentSince) > st.silenceTimeout/8
 		}
-		status.WALWritePosition = pglogrepl.LSN(c.confirmed.Load())
-		_ = w.conn.Conn().SetWriteDeadline(time.Now().Add(c.silence)) // If the socket is closed, the write says so.
-		if err := pglogrepl.SendStandbyStatusUpdate(ctx, w.conn, status); err != nil {
-			// The receiving side fails too, and may have the server's own account of why.
-			_ = sleep(ctx, c.tick)
+		if err := st.sendStatus(ctx, wantReply); err != nil {
+			// Let the decoder fail first, because it may receive the server's own reason.
+			backoff.Sleep(ctx, st.tick)
 			return fmt.Errorf("replication: %w", err)
 		}
 	}
 }
 
-// senderBusy reports whether the WAL sender is silent because it is at work, as
-// on a huge transaction that has nothing to publish. Reconnecting would only
-// make it begin that again.
-func (c *session) senderBusy(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, c.silence/4)
+func (st *stream) sendStatus(ctx context.Context, wantReply bool) error {
+	_ = st.conn.pg.Conn().SetWriteDeadline(time.Now().Add(st.silenceTimeout)) // If the socket is closed, the write says so.
+	return pglogrepl.SendStandbyStatusUpdate(ctx, st.conn.pg, pglogrepl.StandbyStatusUpdate{
+		WALWritePosition: pglogrepl.LSN(st.confirmed.Load()),
+		ReplyRequested:   wantReply,
+	})
+}
+
+// senderBusy reports whether the WAL sender is silent because it is at work, for
+// example on a huge transaction that has nothing to publish. Reconnecting would
+// only make the sender begin that transaction again.
+func (st *stream) senderBusy(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, st.silenceTimeout/4)
 	defer cancel()
 	var busy bool
-	err := c.pool.QueryRow(ctx, `SELECT coalesce(wait_event_type, '') NOT IN ('Client', 'Activity') FROM pg_stat_activity WHERE pid = $1 AND application_name = $2`,
-		int32(c.wire.conn.PID()), c.wire.name).Scan(&busy)
+	err := st.pool.QueryRow(ctx, `SELECT coalesce(wait_event_type, '') NOT IN ('Client', 'Activity') FROM pg_stat_activity WHERE pid = $1 AND application_name = $2`,
+		int32(st.conn.pg.PID()), st.conn.applicationName).Scan(&busy)
 	return err == nil && busy
 }

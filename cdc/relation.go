@@ -12,11 +12,12 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
 	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 )
 
-// A relation is a table as the stream last described it. That description is of
-// the change's own time, so it counts for more than the catalog, which is of
-// today and only fills in the rest.
+// A relation is a table as the WAL sender last described it. That description is from
+// the time of the change, whereas the catalog shows the table as it is now. So the
+// description wins, and the catalog only supplies what the description lacks.
 type relation struct {
 	*pglogrepl.RelationMessage
 	name, channel string
@@ -24,21 +25,26 @@ type relation struct {
 
 	layout change.Layout
 	shape  *change.Shape // nil until the catalog has been read
-	// readAt is where the WAL ended when the catalog was read. A later transaction
-	// makes it be read again if it was provisional, or for its composite types,
-	// whose changes the stream does not announce.
-	readAt                 pglogrepl.LSN
-	provisional, composite bool
+	readAt pglogrepl.LSN // where the WAL ended when the catalog was read
+	// provisional means that the catalog was read before the streamed transaction was visible.
+	provisional bool
+	// composite means that a column has a composite type. The WAL sender does not
+	// announce changes to such a type.
+	composite bool
 
 	partitioned bool
-	narrow      map[uint32][]string // the identity of each partition that was last described as not FULL
+	// narrow holds, by OID, the identity columns of each partition that was last
+	// described without REPLICA IDENTITY FULL.
+	narrow map[uint32][]string
 }
 
+// announce records a table's new description. The catalog is read at the table's next change.
 func (d *decoder) announce(m *pglogrepl.RelationMessage) *relation {
 	r := &relation{RelationMessage: m, name: tablename.Join(m.Namespace, m.RelationName)}
 	r.channel = d.prefix + r.name
 	if old := d.relations[m.RelationID]; old != nil {
-		r.partitioned, r.narrow = old.partitioned, old.narrow
+		r.partitioned = old.partitioned
+		r.narrow = old.narrow
 	}
 	d.relations[m.RelationID] = r
 	return r
@@ -48,13 +54,20 @@ func (r *relation) full() bool { return r.ReplicaIdentity == 'f' }
 
 // identity returns the columns of the identity index, if there is one.
 func (r *relation) identity() []string {
+	const inIdentity = 1 // pgoutput's flag on a column
 	var names []string
 	for _, c := range r.Columns {
-		if c.Flags&1 != 0 && !r.full() {
+		if c.Flags&inIdentity != 0 && !r.full() {
 			names = append(names, c.Name)
 		}
 	}
 	return names
+}
+
+// needsCatalog reports whether the catalog must be read before encoding a change that commits at the given position.
+func (r *relation) needsCatalog(commit pglogrepl.LSN) bool {
+	mayBeStale := r.provisional || r.composite
+	return r.shape == nil || (mayBeStale && commit >= r.readAt)
 }
 
 // relation returns a table that is ready to encode a change of the current transaction.
@@ -63,7 +76,7 @@ func (d *decoder) relation(ctx context.Context, oid uint32) (*relation, error) {
 	switch {
 	case r == nil:
 		return nil, fmt.Errorf("a change to relation %d, which was never described", oid)
-	case r.shape != nil && (d.at.LSN < r.readAt || !r.provisional && !r.composite):
+	case !r.needsCatalog(d.at.LSN):
 		return r, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
@@ -74,14 +87,30 @@ func (d *decoder) relation(ctx context.Context, oid uint32) (*relation, error) {
 	return r, nil
 }
 
-func (d *decoder) readCatalog(ctx context.Context, r *relation) error {
-	// The transaction may have made a type or a key, and can be streamed before it is
-	// visible. The wait is short, as the commit may itself be waiting for this stream.
-	now, err := readMoment(ctx, d.pool)
-	for pause := time.Millisecond; err == nil && r.shape == nil && !now.sees(d.xid) && pause < 100*time.Millisecond; pause *= 2 {
-		if err = sleep(ctx, pause); err == nil {
-			now, err = readMoment(ctx, d.pool)
+// visibilityPolling pauses for 1 ms at first, and for 127 ms in all.
+var visibilityPolling = backoff.Policy{Window: 2 * time.Millisecond, Doublings: 6, Slots: 1, Tries: 8}
+
+// awaitVisible waits briefly for the current transaction to become visible, and returns
+// the last moment that it read. A transaction can be streamed before it is visible, and
+// may have made a type or a key that its own rows need. The wait must be short, because
+// the commit may itself be waiting for this stream as its synchronous standby.
+func (d *decoder) awaitVisible(ctx context.Context) (now moment, err error) {
+	for range visibilityPolling.Attempts(ctx) {
+		now, err = readMoment(ctx, d.pool)
+		if err != nil || now.sees(d.xid) {
+			return now, err
 		}
+	}
+	return now, context.Cause(ctx)
+}
+
+// readCatalog completes r with the table's key and types, and builds its shape.
+func (d *decoder) readCatalog(ctx context.Context, r *relation) (err error) {
+	var now moment
+	if r.shape == nil {
+		now, err = d.awaitVisible(ctx)
+	} else {
+		now, err = readMoment(ctx, d.pool)
 	}
 	if err != nil {
 		return err
@@ -112,11 +141,12 @@ func (d *decoder) readCatalog(ctx context.Context, r *relation) error {
 		r.layout.Types[i] = t.JSON
 	}
 	r.composite = slices.ContainsFunc(r.layout.Types, (*pgjson.Type).HasComposite)
-	r.shape, r.readAt = change.NewShape(r.layout), now.inserted
+	r.shape = change.NewShape(r.layout)
+	r.readAt = now.inserted
 	return nil
 }
 
-// setLayout takes a nil table if it has been dropped since.
+// setLayout merges the description with the catalog's table, which is nil if the table has been dropped.
 func (r *relation) setLayout(t *catalog.Table) {
 	l := change.Layout{Schema: r.Namespace, Table: r.RelationName, Key: r.identity()}
 	for _, c := range r.Columns {
@@ -125,7 +155,10 @@ func (r *relation) setLayout(t *catalog.Table) {
 	lacks := func(name string) bool { return !slices.Contains(l.Columns, name) }
 	if t != nil {
 		r.partitioned = t.Partitioned
-		if key := t.Key(); (len(l.Key) == 0 || t.Partitioned) && !slices.ContainsFunc(key, lacks) {
+		// The description has no key under REPLICA IDENTITY FULL. For a partitioned table it
+		// has the parent's key, although the partitions' identities decide what is sent.
+		preferCatalog := len(l.Key) == 0 || t.Partitioned
+		if key := t.Key(); preferCatalog && !slices.ContainsFunc(key, lacks) {
 			l.Key = key
 		}
 		for _, c := range t.Columns {
@@ -137,40 +170,53 @@ func (r *relation) setLayout(t *catalog.Table) {
 	r.layout = l
 }
 
-// judgeOld corrects row.WholeOld for a partitioned table. Postgres sets it by the
-// parent's replica identity, but fills the old row by the partition's, with nulls
-// for the rest. It names the partition only before its first change after any
-// alteration: that is the partition argument, and nil otherwise. In doubt, which
-// takes a row with nothing but nulls outside its key, the old row is not whole.
-func (r *relation) judgeOld(row *change.Row, partition *relation) {
-	if partition != nil {
-		if r.partitioned = true; r.narrow == nil {
-			r.narrow = make(map[uint32][]string)
-		}
+// notePartition records the replica identity of one of r's partitions.
+func (r *relation) notePartition(partition *relation) {
+	r.partitioned = true
+	if partition.full() {
 		delete(r.narrow, partition.RelationID)
-		if !partition.full() {
-			r.narrow[partition.RelationID] = partition.identity()
-		}
+		return
 	}
-	switch {
-	case !r.partitioned || !row.HasOld:
-	case partition != nil:
+	if r.narrow == nil {
+		r.narrow = make(map[uint32][]string)
+	}
+	r.narrow[partition.RelationID] = partition.identity()
+}
+
+// correctWholeOld corrects row.WholeOld for a partitioned table. Postgres sets that flag
+// by the parent's replica identity, but fills the old row by the partition's identity,
+// with nulls in the other columns.
+//
+// Postgres names the partition only before its first change after any alteration. For
+// other changes partition is nil, and the row's nulls must tell. A row that is all null
+// outside its key could have come either way, and is taken not to be whole.
+func (r *relation) correctWholeOld(row *change.Row, partition *relation) {
+	if !r.partitioned || !row.HasOld {
+		return
+	}
+	if partition != nil {
 		row.WholeOld = partition.full()
-	default:
+	} else {
 		row.WholeOld = !r.couldBeNarrow(row.Old)
 	}
 }
 
 // couldBeNarrow reports whether a partition that sends only its identity could have sent old.
 func (r *relation) couldBeNarrow(old []change.Value) bool {
-partitions:
 	for _, identity := range r.narrow {
-		for i, v := range old[:min(len(old), len(r.Columns))] {
-			if v.State != change.Null && !slices.Contains(identity, r.Columns[i].Name) {
-				continue partitions
-			}
+		if r.nullOutside(identity, old) {
+			return true
 		}
-		return true
 	}
 	return false
+}
+
+// nullOutside reports whether a row is null in every column but the given ones.
+func (r *relation) nullOutside(columns []string, row []change.Value) bool {
+	for i := range min(len(row), len(r.Columns)) {
+		if row[i].State != change.Null && !slices.Contains(columns, r.Columns[i].Name) {
+			return false
+		}
+	}
+	return true
 }

@@ -1,7 +1,6 @@
 package cdc
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,20 +11,24 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 )
 
-// errOvertaken means that a gap was stored after the snapshot was taken, which so may not make up for it.
+// errOvertaken means that a gap was stored after the snapshot was taken. The snapshot
+// may then lack the very changes that the gap stands for.
 var errOvertaken = errors.New("the table keeps having gaps")
 
-// bounds returns the log's end, and a position before which any snapshot taken from now on sees every change.
-func (c *session) bounds() (settled, end event.Position) {
-	end = c.out.End() // First, as a transaction is listed before it is appended.
-	if span := c.unsettled.span(); span != nil {
+// bounds returns two positions in the log. Any snapshot taken from now on sees every
+// change up to the first. The second is the log's end.
+func (st *stream) bounds() (visibleUpTo, end event.Position) {
+	// The end is read first. A transaction joins the invisible set before it is
+	// appended, so in this order the set covers every transaction up to the end.
+	end = st.log.End()
+	if span := st.invisible.span(); span != nil {
 		return min(span.After, end), end
 	}
 	return end, end
 }
 
-// flushWAL commits a message that no table sees. That flushes all WAL before it,
-// which Postgres otherwise does in its own time, and streams only then.
+// flushWAL commits a message that touches no table, which flushes all the WAL before it.
+// Postgres streams only what is flushed, and would otherwise flush in its own time.
 func (s *Source) flushWAL(ctx context.Context, _ string) (struct{}, error) {
 	_, err := s.pool.Exec(ctx, `SELECT pg_logical_emit_message(true, 'ratatosk', '')`)
 	if err != nil {
@@ -34,7 +37,7 @@ func (s *Source) flushWAL(ctx context.Context, _ string) (struct{}, error) {
 	return struct{}{}, err
 }
 
-// ensureFlushed sees to it that the stream can get to the end of m's WAL.
+// ensureFlushed makes sure that the stream can reach the end of the WAL as it was at m.
 func (s *Source) ensureFlushed(ctx context.Context, m moment) error {
 	if m.flushed >= m.inserted {
 		return nil
@@ -43,41 +46,42 @@ func (s *Source) ensureFlushed(ctx context.Context, m moment) error {
 	return err
 }
 
-// await returns once the log has the events of every transaction that m sees.
-func (c *session) await(ctx context.Context, m moment) error {
-	if err := c.ensureFlushed(ctx, m); err != nil {
+// awaitLogged blocks until the log has the events of every transaction that m sees.
+func (st *stream) awaitLogged(ctx context.Context, m moment) error {
+	if err := st.ensureFlushed(ctx, m); err != nil {
 		return err
 	}
-	// WAL with nothing to publish is only reported when the sender rests, or is asked.
+	// The WAL sender reports its progress through unpublished changes only when it is idle or is asked.
 	ask := time.NewTicker(20 * time.Millisecond)
 	defer ask.Stop()
 	for {
-		fed, moved := c.fed.get()
-		if fed >= m.inserted {
+		rose := st.logged.rose.Wait()
+		if st.logged.get() >= m.inserted {
 			return nil
 		}
 		select {
-		case <-moved:
+		case <-rose:
 		case <-ask.C:
-			c.wire.inquire.send()
+			st.conn.askPosition.Send()
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
 	}
 }
 
-// findSeam places m in the log. Its bounds must be from before m was taken.
-func (c *session) findSeam(ctx context.Context, name string, m moment, settled, before event.Position) (table.Seam, error) {
-	if err := c.await(ctx, m); err != nil {
+// findSeam finds where the snapshot m of the named table meets the log. The two
+// positions must come from a call of bounds before m was taken.
+func (st *stream) findSeam(ctx context.Context, name string, m moment, visibleUpTo, endBefore event.Position) (table.Seam, error) {
+	if err := st.awaitLogged(ctx, m); err != nil {
 		return table.Seam{}, err
 	}
 	f := seamFinder{moment: m, unseen: make(map[uint32]event.Position)}
-	end := c.out.End()
-	// A table's marks include those on the whole source.
-	if err := c.out.Scan(ctx, c.prefix+name, settled, end, f.add); err != nil {
+	end := st.log.End()
+	// The scan also gives the markers that concern the whole source.
+	if err := st.log.Scan(ctx, st.prefix+name, visibleUpTo, end, f.add); err != nil {
 		return table.Seam{}, fmt.Errorf("read the log: %w", err)
 	}
-	if f.lastGap > before {
+	if f.lastGap > endBefore {
 		return table.Seam{}, errOvertaken
 	}
 	return f.seam(end), nil
@@ -87,7 +91,7 @@ func (c *session) findSeam(ctx context.Context, name string, m moment, settled, 
 type seamFinder struct {
 	moment
 	lastSeen, lastGap event.Position
-	unseen            map[uint32]event.Position // each such transaction's first event
+	unseen            map[uint32]event.Position // the first event of each transaction that the snapshot does not see
 }
 
 func (f *seamFinder) add(e *event.Event) {
@@ -102,7 +106,8 @@ func (f *seamFinder) add(e *event.Event) {
 	}
 }
 
-// seam cuts as late as it can without making another transaction late.
+// seam puts the cut just before the first unseen transaction that follows every seen
+// event and every gap, or else at the end. Unseen transactions that start earlier are late.
 func (f *seamFinder) seam(end event.Position) table.Seam {
 	s := table.Seam{Cut: end}
 	for xid, first := range f.unseen {
@@ -110,7 +115,10 @@ func (f *seamFinder) seam(end event.Position) table.Seam {
 			s.Cut = min(s.Cut, first-1)
 			continue
 		}
-		s.From, s.Late = min(cmp.Or(s.From, first), first-1), append(s.Late, xid)
+		if s.From == 0 || first-1 < s.From {
+			s.From = first - 1
+		}
+		s.Late = append(s.Late, xid)
 	}
 	slices.Sort(s.Late)
 	return s

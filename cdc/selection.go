@@ -14,7 +14,7 @@ import (
 type selection struct {
 	names    []string
 	prefixes []string
-	schemas  []string // in which the above lie
+	schemas  []string // the schema of each name and prefix
 }
 
 func parseSelection(tables []string) (selection, error) {
@@ -32,7 +32,7 @@ func parseSelection(tables []string) (selection, error) {
 		} else {
 			sel.names = append(sel.names, name)
 		}
-		schema, _, _ := tablename.Split(name) // It is canonical.
+		schema, _, _ := tablename.Split(name) // A canonical name always splits.
 		sel.schemas = append(sel.schemas, schema)
 	}
 	return sel, nil
@@ -42,13 +42,17 @@ func (sel selection) empty() bool { return len(sel.schemas) == 0 }
 
 func (sel selection) named(t *catalog.Table) bool { return slices.Contains(sel.names, t.Channel()) }
 
-// has reports whether t is asked for. A prefix passes over partitions, which come with their parent.
+// has reports whether t is asked for. A prefix matches no partition, because a
+// partition's changes are published under its parent's name.
 func (sel selection) has(t *catalog.Table) bool {
 	name := t.Channel()
-	return sel.named(t) || !t.Partition && slices.ContainsFunc(sel.prefixes, func(p string) bool { return strings.HasPrefix(name, p) })
+	if sel.named(t) {
+		return true
+	}
+	return !t.Partition && slices.ContainsFunc(sel.prefixes, func(p string) bool { return strings.HasPrefix(name, p) })
 }
 
-// survey reads the publication, its tables, and at least all tables that are asked for.
+// survey reads the publication, its tables, and every table in the schemas that the configuration mentions.
 func (s *Source) survey(ctx context.Context) (catalog.Publication, []*catalog.Table, error) {
 	pub, err := catalog.ReadPublication(ctx, s.pool, s.cfg.Publication)
 	if err != nil {

@@ -16,7 +16,7 @@ type server struct {
 	Standby        bool
 	WALLevel       string
 	Role, Database string
-	MayCreate      bool // a publication
+	MayCreate      bool // the role may create a publication
 	MaxSlots       int
 	UsedSlots      int
 	MaxSenders     int
@@ -25,50 +25,50 @@ type server struct {
 }
 
 func (s *Source) readServer(ctx context.Context) (server, error) {
-	var v server
+	var srv server
 	err := s.pool.QueryRow(ctx, `
 		SELECT current_setting('server_version'), current_setting('server_version_num')::int, pg_is_in_recovery(),
 			current_setting('wal_level'), session_user, current_database(), has_database_privilege(current_database(), 'CREATE'),
 			current_setting('max_replication_slots')::int, (SELECT count(*) FROM pg_replication_slots),
 			current_setting('max_wal_senders')::int, coalesce(current_setting('max_slot_wal_keep_size', true), '-1'),
 			current_setting('synchronous_standby_names')`,
-	).Scan(&v.Version, &v.VersionNumber, &v.Standby, &v.WALLevel, &v.Role, &v.Database, &v.MayCreate,
-		&v.MaxSlots, &v.UsedSlots, &v.MaxSenders, &v.KeepSize, &v.StandbyNames)
+	).Scan(&srv.Version, &srv.VersionNumber, &srv.Standby, &srv.WALLevel, &srv.Role, &srv.Database, &srv.MayCreate,
+		&srv.MaxSlots, &srv.UsedSlots, &srv.MaxSenders, &srv.KeepSize, &srv.StandbyNames)
 	if err != nil {
-		return v, s.explainConnect(err)
+		return srv, s.explainConnect(err)
 	}
-	if v.VersionNumber < 150000 {
-		return v, faultf("upgrade to Postgres 15 or later", "Postgres %s is too old", v.Version)
+	if srv.VersionNumber < 150000 {
+		return srv, faultf("upgrade to Postgres 15 or later", "Postgres %s is too old", srv.Version)
 	}
-	if v.Standby {
-		return v, faultf("point the URL at the primary, or list all hosts and add target_session_attrs=primary", "the server is a standby")
+	if srv.Standby {
+		return srv, faultf("point the URL at the primary, or list all hosts and add target_session_attrs=primary", "the server is a standby")
 	}
-	return v, nil
+	return srv, nil
 }
 
-func (v server) checkWALLevel() error {
-	if v.WALLevel == "logical" {
+func (srv server) checkWALLevel() error {
+	if srv.WALLevel == "logical" {
 		return nil
 	}
-	return faultf("ALTER SYSTEM SET wal_level = logical;"+restartNote, "wal_level is %s, and must be logical", v.WALLevel)
+	return faultf("ALTER SYSTEM SET wal_level = logical;"+restartNote, "wal_level is %s, and must be logical", srv.WALLevel)
 }
 
-func (v server) checkFreeSlot() error {
-	if v.UsedSlots < v.MaxSlots {
+func (srv server) checkFreeSlot() error {
+	if srv.UsedSlots < srv.MaxSlots {
 		return nil
 	}
-	return faultf(fmt.Sprintf("ALTER SYSTEM SET max_replication_slots = %d;%s; or drop an unused slot with pg_drop_replication_slot", v.MaxSlots+4, restartNote),
-		"no replication slot is free: all %d are taken", v.MaxSlots)
+	return faultf(fmt.Sprintf("ALTER SYSTEM SET max_replication_slots = %d;%s; or drop an unused slot with pg_drop_replication_slot", srv.MaxSlots+4, restartNote),
+		"no replication slot is free: all %d are taken", srv.MaxSlots)
 }
 
 // explainReplication adds the fix to an error from opening a replication connection.
-// Hosted servers grant the right in ways of their own, so trying is the only sure test.
-func (v server) explainReplication(err error) error {
+// Hosted servers grant the right to replicate in ways of their own, so trying is the only sure test.
+func (srv server) explainReplication(err error) error {
 	switch sqlState(err) {
 	case permissionDenied:
-		return faultf("ALTER ROLE "+catalog.Quote(v.Role)+" REPLICATION;", "the role %q may not replicate", v.Role)
+		return faultf("ALTER ROLE "+catalog.Quote(srv.Role)+" REPLICATION;", "the role %q may not replicate", srv.Role)
 	case tooManyConnections:
-		return faultf(fmt.Sprintf("ALTER SYSTEM SET max_wal_senders = %d;%s", v.MaxSenders+4, restartNote), "no WAL sender is free: %v", err)
+		return faultf(fmt.Sprintf("ALTER SYSTEM SET max_wal_senders = %d;%s", srv.MaxSenders+4, restartNote), "no WAL sender is free: %v", err)
 	}
 	return fmt.Errorf("open replication connection: %w", err)
 }

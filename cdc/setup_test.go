@@ -54,12 +54,12 @@ func (f *fixture) published() string {
 }
 
 // finds checks that Check has a finding with the given words, and returns its fix.
-func (f *fixture) finds(s *Source, level pubsub.Level, words string) string {
+func (f *fixture) finds(s *Source, severity pubsub.Level, words string) string {
 	f.Helper()
 	findings := s.Check(f.Context())
-	i := slices.IndexFunc(findings, func(x pubsub.Finding) bool { return x.Level == level && strings.Contains(x.Message, words) })
-	if i < 0 || level != pubsub.OK && findings[i].Fix == "" {
-		f.Fatalf("no %s with %q and a fix in %+v", level, words, findings)
+	i := slices.IndexFunc(findings, func(x pubsub.Finding) bool { return x.Level == severity && strings.Contains(x.Message, words) })
+	if i < 0 || severity != pubsub.OK && findings[i].Fix == "" {
+		f.Fatalf("no %s with %q and a fix in %+v", severity, words, findings)
 	}
 	return findings[i].Fix
 }
@@ -123,7 +123,7 @@ func wildcards(f *fixture) {
 	f.exec("CREATE TABLE sales.b (id int PRIMARY KEY)")
 	a.describe("sales.b")
 	f.exec("INSERT INTO sales.b VALUES (1)", "CREATE TABLE sales.c (id int PRIMARY KEY); INSERT INTO sales.c VALUES (1)")
-	f.eventually("the watcher finds the table", func() bool { return strings.Contains(f.published(), "sales.c") })
+	f.eventually("a poll finds the table", func() bool { return strings.Contains(f.published(), "sales.c") })
 	a.expect("insert cdc:sales.b {id:1},record:{id:1}", "gap cdc:sales.c upstream")
 	f.equal(strings.Count(f.printed.String(), `table \"sales.keyless\" has no primary key`), 1)
 
@@ -138,7 +138,7 @@ func tablesThatLeave(f *fixture) {
 	}
 	a := f.start("t", "dropped", "renamed", "removed", "replaced")
 	f.exec("DROP TABLE dropped")
-	f.eventually("the watcher stores a gap", func() bool { return len(f.log.all()) > 0 })
+	f.eventually("a poll stores a gap", func() bool { return len(f.log.all()) > 0 })
 	a.expect("gap cdc:public.dropped upstream")
 	f.exec("ALTER TABLE renamed RENAME TO other")
 	a.expect("gap cdc:public.renamed upstream")

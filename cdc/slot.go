@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 )
 
@@ -20,7 +21,7 @@ type slot struct {
 	Database  string
 	Invalid   bool
 	Confirmed pglogrepl.LSN
-	Behind    int64
+	Behind    int64  // the bytes of WAL past Confirmed
 	PID       int32  // of the backend that holds it, or zero
 	Holder    string // that backend's application_name
 }
@@ -55,17 +56,21 @@ func (s *Source) slotNotTemporary() error {
 	return faultf("run `gateway detach`, or choose another name with the `slot` setting", "the slot %q exists, so no temporary one can have its name", s.cfg.Slot)
 }
 
-// idleSlot waits a moment for the slot's holder to let go, as it does soon after
-// its client has left. One with the given application_name is made to.
-func (s *Source) idleSlot(ctx context.Context, evict string) (*slot, error) {
+// slotPolling pauses for 5 ms at first, and for 160 ms at most.
+var slotPolling = backoff.Policy{Window: 10 * time.Millisecond, Doublings: 5, Slots: 1}
+
+// awaitIdleSlot returns the slot once no backend holds it, or nil if there is no slot.
+// It waits up to two seconds, because a backend lets go soon after its client has left.
+// A holder whose application_name is evict is terminated.
+func (s *Source) awaitIdleSlot(ctx context.Context, evict string) (sl *slot, err error) {
 	deadline := time.Now().Add(2 * time.Second)
-	for pause := 5 * time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
-		sl, err := s.readSlot(ctx)
+	for range slotPolling.Attempts(ctx) {
+		sl, err = s.readSlot(ctx)
 		switch {
 		case err != nil || sl == nil || sl.PID == 0:
 			return sl, err
 		case evict != "" && sl.Holder == evict:
-			// Only the holder of the log's lease gets here, so that backend serves a gateway that is dead or deposed.
+			// This gateway holds the log's lease, so that backend serves a gateway that has died or lost the lease.
 			_, err := s.pool.Exec(ctx, `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND application_name = $2`, sl.PID, evict)
 			if err != nil {
 				return nil, errors.Join(s.slotInUse(sl), err)
@@ -73,98 +78,98 @@ func (s *Source) idleSlot(ctx context.Context, evict string) (*slot, error) {
 		case time.Now().After(deadline):
 			return nil, s.slotInUse(sl)
 		}
-		if err := sleep(ctx, pause); err != nil {
-			return nil, errors.Join(s.slotInUse(sl), err)
-		}
 	}
+	return nil, errors.Join(s.slotInUse(sl), context.Cause(ctx))
 }
 
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
-// prepareSlot leaves a slot that can go on from the checkpoint, and stores a gap if that is not where the log had got to.
-func (c *session) prepareSlot(ctx context.Context, sl *slot, newPublication bool) error {
+// prepareSlot gathers the facts for decideSlot, and carries out the decision. Afterwards
+// the slot can stream from the checkpoint, and any gap that was due is in the log.
+func (st *stream) prepareSlot(ctx context.Context, sl *slot, newPublication bool) error {
 	quick, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	system, err := pglogrepl.IdentifySystem(quick, c.wire.conn)
+	system, err := pglogrepl.IdentifySystem(quick, st.conn.pg)
 	if err != nil {
 		return fmt.Errorf("identify system: %w", err)
 	}
-	diverged, err := c.diverged(quick, system)
+	diverged, err := st.diverged(quick, system)
 	if err != nil {
 		return err
 	}
 
-	cp := &c.checkpoint
-	var why string // the slot cannot be used
-	switch {
-	case sl == nil:
-		why = "it is gone"
-	case sl.Invalid:
-		why = "Postgres has invalidated it"
-	case diverged:
-		why = "the server is another one, or was restored to an earlier time"
-	case newPublication || c.undecodable.Load():
-		why = "it is older than the publication"
-	case c.cfg.TemporarySlot:
-		return c.slotNotTemporary() // Dropping it would throw away what another configuration may still need.
-	case c.cfg.MaxLag > 0 && int64(system.XLogPos-max(sl.Confirmed, cp.LSN)) > c.cfg.MaxLag:
-		why = "it is further behind than max_lag"
+	decision := decideSlot(slotFacts{
+		slot:                sl,
+		position:            st.checkpoint.LSN,
+		gapOwed:             st.checkpoint.Lost,
+		walEnd:              system.XLogPos,
+		diverged:            diverged,
+		predatesPublication: newPublication || st.undecodable.Load(),
+		temporary:           st.cfg.TemporarySlot,
+		maxLag:              st.cfg.MaxLag,
+	})
+	if err := st.applySlotDecision(ctx, decision, sl); err != nil {
+		return err
 	}
 
-	lost := cp.LSN != 0 && (cp.Lost || why != "" || sl.Confirmed > cp.LSN)
-	switch {
-	case why != "":
-		if lost || sl != nil {
-			c.log.Warn("making a new replication slot; changes may have been missed", "slot", c.cfg.Slot, "why", why)
+	cp := &st.checkpoint
+	cp.System = system.SystemID
+	cp.Timeline = system.Timeline
+	cp.Lost = false
+	st.confirmed.Store(uint64(cp.LSN))
+	st.walEnd.Store(uint64(system.XLogPos))
+	if decision.gap {
+		return st.log.Append(ctx, []*event.Event{st.gap(allTables, event.SlotLost)}, cp.encode())
+	}
+	return st.log.Save(ctx, cp.encode())
+}
+
+// applySlotDecision moves the checkpoint in memory to where streaming will start.
+func (st *stream) applySlotDecision(ctx context.Context, decision slotDecision, sl *slot) error {
+	switch decision.action {
+	case resumeSlot:
+	case refuseSlot:
+		return st.slotNotTemporary()
+	case adoptSlot:
+		if decision.gap {
+			st.logger.Warn("the replication slot has moved on without this gateway; changes may have been missed", "slot", st.cfg.Slot)
 		}
-		start, err := c.replaceSlot(ctx, sl != nil, lost)
+		st.checkpoint.progress = progress{LSN: sl.Confirmed}
+	case replaceSlot:
+		if decision.gap || sl != nil {
+			st.logger.Warn("making a new replication slot; changes may have been missed", "slot", st.cfg.Slot, "why", decision.why)
+		}
+		start, err := st.createSlot(ctx, sl != nil, decision.gap)
 		if err != nil {
 			return err
 		}
+		st.checkpoint.progress = progress{LSN: start}
 		// Making a slot waits for every running transaction, so all that were streamed are visible.
-		cp.progress, cp.Unsettled, cp.Roster = progress{LSN: start}, nil, nil
-	case lost:
-		c.log.Warn("the replication slot has moved on without this gateway; changes may have been missed", "slot", c.cfg.Slot)
-		fallthrough
-	case cp.LSN == 0:
-		cp.progress = progress{LSN: sl.Confirmed}
+		st.checkpoint.Invisible = nil
+		// The log starts afresh here, so what happened to the tables before needs no gaps of its own.
+		st.checkpoint.Inventory = nil
 	}
-
-	cp.System, cp.Timeline, cp.Lost = system.SystemID, system.Timeline, false
-	c.confirmed.Store(uint64(cp.LSN))
-	c.walEnd.Store(uint64(system.XLogPos))
-	if lost {
-		return c.out.Append(ctx, []*event.Event{c.gap("*", event.SlotLost)}, cp.encode())
-	}
-	return c.out.Save(ctx, cp.encode())
+	return nil
 }
 
-// replaceSlot returns where the new slot starts.
-func (c *session) replaceSlot(ctx context.Context, exists, lost bool) (pglogrepl.LSN, error) {
-	if exists {
-		if err := pglogrepl.DropReplicationSlot(ctx, c.wire.conn, quotedSlot(c.cfg.Slot), pglogrepl.DropReplicationSlotOptions{}); err != nil {
+// createSlot returns where the new slot starts. It blocks until the transactions that
+// are open in Postgres have ended.
+func (st *stream) createSlot(ctx context.Context, dropFirst, gapOwed bool) (pglogrepl.LSN, error) {
+	if dropFirst {
+		if err := pglogrepl.DropReplicationSlot(ctx, st.conn.pg, quotedSlot(st.cfg.Slot), pglogrepl.DropReplicationSlotOptions{}); err != nil {
 			return 0, fmt.Errorf("drop slot: %w", err)
 		}
 	}
-	c.undecodable.Store(false)
-	c.checkpoint.Lost = lost
-	if err := c.out.Save(ctx, c.checkpoint.encode()); err != nil {
+	st.undecodable.Store(false)
+	st.checkpoint.Lost = gapOwed
+	if err := st.log.Save(ctx, st.checkpoint.encode()); err != nil {
 		return 0, err
 	}
 
 	slow := time.AfterFunc(5*time.Second, func() {
-		c.log.Warn("the replication slot cannot be made until the transactions that are open in Postgres end", "slot", c.cfg.Slot)
+		st.logger.Warn("the replication slot cannot be made until the transactions that are open in Postgres end", "slot", st.cfg.Slot)
 	})
 	defer slow.Stop()
-	made, err := pglogrepl.CreateReplicationSlot(ctx, c.wire.conn, quotedSlot(c.cfg.Slot), "pgoutput", pglogrepl.CreateReplicationSlotOptions{
-		Temporary: c.cfg.TemporarySlot, Mode: pglogrepl.LogicalReplication, SnapshotAction: "NOEXPORT_SNAPSHOT",
+	made, err := pglogrepl.CreateReplicationSlot(ctx, st.conn.pg, quotedSlot(st.cfg.Slot), "pgoutput", pglogrepl.CreateReplicationSlotOptions{
+		Temporary: st.cfg.TemporarySlot, Mode: pglogrepl.LogicalReplication, SnapshotAction: "NOEXPORT_SNAPSHOT",
 	})
 	if err != nil {
 		return 0, fmt.Errorf("create slot: %w", err)
@@ -172,12 +177,12 @@ func (c *session) replaceSlot(ctx context.Context, exists, lost bool) (pglogrepl
 	return pglogrepl.ParseLSN(made.ConsistentPoint)
 }
 
-// quotedSlot lets a name start with a digit.
+// quotedSlot quotes a slot's name, which a replication command would otherwise refuse if it starts with a digit.
 func quotedSlot(name string) string { return `"` + name + `"` }
 
 // diverged reports whether the server's WAL is not the one that the checkpoint was taken in.
-func (c *session) diverged(ctx context.Context, system pglogrepl.IdentifySystemResult) (bool, error) {
-	cp := &c.checkpoint
+func (st *stream) diverged(ctx context.Context, system pglogrepl.IdentifySystemResult) (bool, error) {
+	cp := &st.checkpoint
 	switch {
 	case cp.LSN == 0:
 		return false, nil
@@ -186,11 +191,12 @@ func (c *session) diverged(ctx context.Context, system pglogrepl.IdentifySystemR
 	case cp.Timeline == system.Timeline:
 		return false, nil
 	}
-	history, err := pglogrepl.TimelineHistory(ctx, c.wire.conn, system.Timeline)
+	history, err := pglogrepl.TimelineHistory(ctx, st.conn.pg, system.Timeline)
 	if err != nil {
 		return false, fmt.Errorf("read timeline history: %w", err)
 	}
-	// Each line has an earlier timeline and where the server left it.
+	// The server was promoted. Each line of its history has an earlier timeline, and the
+	// position at which the server left that timeline.
 	for line := range strings.Lines(string(history.Content)) {
 		if words := strings.Fields(line); len(words) >= 2 && words[0] == strconv.Itoa(int(cp.Timeline)) {
 			fork, err := pglogrepl.ParseLSN(words[1])

@@ -12,37 +12,38 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
 	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-const (
-	// seamRetries is how often a snapshot is taken again in the hope of no late transaction.
-	seamRetries = 3
-	// nearEnd is how close, in bytes, the stream must be to the WAL's end before a snapshot is begun.
-	nearEnd = 16 << 20
-)
+// nearEnd is how close, in bytes, the stream must be to the WAL's end before a snapshot is begun.
+const nearEnd = 16 << 20
+
+// seamRetries paces the attempts at a snapshot with a clean seam, which is one with no
+// late transaction and no new gap. It pauses for 21 ms in all.
+var seamRetries = backoff.Policy{Window: 6 * time.Millisecond, Doublings: 2, Slots: 1, Tries: 4}
 
 var errNotLive = pubsub.Errorf(pubsub.Unavailable, "no snapshot can be taken while the database is not being followed")
 
-// Snapshot calls row with each current row of a table, as a JSON object that is
-// valid during the call, and says where those rows meet the log. It holds a
-// transaction open meanwhile, so row must be quick. Only a few run at once; the
-// others wait.
+// Snapshot calls row with each current row of a table, and returns where those rows
+// meet the log. Each record is a JSON object that is valid only until row returns.
+// Snapshot holds a transaction open meanwhile, so row must be quick. Four snapshots
+// may run at once, and further calls block until it is their turn.
 //
 // Its error is Unavailable unless Stream is live throughout, and Forbidden if
 // the gateway's role may not read every row.
 func (s *Source) Snapshot(ctx context.Context, q table.Query, row func(record []byte) error) (table.Seam, error) {
-	c := s.session.Load()
-	if c == nil {
+	st := s.current.Load()
+	if st == nil {
 		return table.Seam{}, errNotLive
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer context.AfterFunc(c.ctx, func() { cancel(errNotLive) })()
-	seam, err := c.snapshot(ctx, q, row)
+	defer context.AfterFunc(st.ctx, func() { cancel(errNotLive) })()
+	seam, err := st.snapshot(ctx, q, row)
 	switch {
-	case c.ctx.Err() != nil:
+	case st.ctx.Err() != nil:
 		return table.Seam{}, errNotLive
 	case err != nil:
 		return table.Seam{}, err
@@ -50,98 +51,103 @@ func (s *Source) Snapshot(ctx context.Context, q table.Query, row func(record []
 	return seam, nil
 }
 
-func (c *session) snapshot(ctx context.Context, q table.Query, row func([]byte) error) (seam table.Seam, err error) {
-	if err := c.snapshots.Acquire(ctx, 1); err != nil {
+func (st *stream) snapshot(ctx context.Context, q table.Query, row func([]byte) error) (seam table.Seam, err error) {
+	if err := st.snapshots.Acquire(ctx, 1); err != nil {
 		return seam, err
 	}
-	defer c.snapshots.Release(1)
-	if err := c.awaitBacklog(ctx); err != nil {
+	defer st.snapshots.Release(1)
+	if err := st.awaitBacklog(ctx); err != nil {
 		return seam, err
 	}
-	conn, err := c.pool.Acquire(ctx)
+	conn, err := st.pool.Acquire(ctx)
 	if err != nil {
 		return seam, err
 	}
 	defer conn.Release() // The pool closes a connection that is still in a transaction.
 
-	for try := 0; ; try++ {
+	for attempt := range seamRetries.Attempts(ctx) {
 		var t *catalog.Table
-		t, seam, err = c.begin(ctx, conn.Conn(), q.Table)
-		again := try < seamRetries && (len(seam.Late) > 0 || errors.Is(err, errOvertaken))
-		if err == nil && !again {
-			err = c.readRows(ctx, conn.Conn(), t, q.Equal, row)
+		t, seam, err = st.begin(ctx, conn.Conn(), q.Table)
+		unclean := len(seam.Late) > 0 || errors.Is(err, errOvertaken)
+		lastTry := attempt.Failures+1 == seamRetries.Tries
+		if unclean && !lastTry {
+			if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {
+				return seam, err
+			}
+			continue
 		}
-		_, ended := conn.Exec(ctx, "ROLLBACK")
-		if !again {
-			return seam, err
+		if err == nil {
+			err = st.readRows(ctx, conn.Conn(), t, q.Equal, row)
 		}
-		if err := errors.Join(ended, sleep(ctx, time.Millisecond<<(2*try))); err != nil {
-			return seam, err
-		}
+		_, _ = conn.Exec(ctx, "ROLLBACK") // The transaction only read, so a failure here loses nothing.
+		return seam, err
 	}
+	return seam, context.Cause(ctx)
 }
 
-// awaitBacklog keeps a snapshot from holding its transaction open while the stream catches up.
-func (c *session) awaitBacklog(ctx context.Context) error {
-	for end := c.walEnd.Load(); ; {
-		fed, moved := c.fed.get()
-		if uint64(fed)+nearEnd >= end {
-			return nil
-		}
-		select {
-		case <-moved:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
-	}
+// awaitBacklog blocks until the stream is near the end of the WAL. A snapshot that began
+// sooner would hold its transaction open for as long as the stream takes to catch up.
+func (st *stream) awaitBacklog(ctx context.Context) error {
+	end := st.walEnd.Load()
+	return st.logged.rose.Until(ctx, func() bool { return uint64(st.logged.get())+nearEnd >= end })
 }
 
 // begin opens the snapshot's transaction and finds its seam.
-func (c *session) begin(ctx context.Context, conn *pgx.Conn, name string) (*catalog.Table, table.Seam, error) {
+func (st *stream) begin(ctx context.Context, conn *pgx.Conn, name string) (*catalog.Table, table.Seam, error) {
 	schema, relation, err := tablename.Split(name)
 	if err != nil {
 		return nil, table.Seam{}, pubsub.Errorf(pubsub.InvalidChannel, "%v", err)
 	}
-	// TRUNCATE and rewrites empty a table for older snapshots, so the lock, which takes no snapshot, comes first.
+	// After a TRUNCATE or a rewrite, a table looks empty to older snapshots. So the table is
+	// locked first, and LOCK takes no snapshot. The timeout keeps one locked table from
+	// holding up the snapshots of other tables for ever.
 	_, err = conn.Exec(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '10s'; "+
 		"LOCK TABLE "+catalog.Quote(schema, relation)+" IN ACCESS SHARE MODE")
-	if sqlState(err) == lockTimeout { // It must not keep other tables' snapshots waiting for ever.
+	if sqlState(err) == lockTimeout {
 		return nil, table.Seam{}, pubsub.Errorf(pubsub.Unavailable, "table %q is locked, as by ALTER TABLE; try again when that has ended", name)
 	}
 	if sqlState(err) != "" && ctx.Err() == nil {
-		// Whatever is wrong with the table, the catalog explains it better.
-		if _, ended := conn.Exec(ctx, "ROLLBACK"); ended == nil {
-			if _, why := c.readableTable(ctx, conn, name); why != nil {
-				err = why
-			}
-		}
+		err = st.explainLockError(ctx, conn, name, err)
 	}
 	if err != nil {
 		return nil, table.Seam{}, err
 	}
-	settled, before := c.bounds()
+	visibleUpTo, endBefore := st.bounds()
 	now, err := readMoment(ctx, conn)
 	if err != nil {
 		return nil, table.Seam{}, err
 	}
-	t, err := c.readableTable(ctx, conn, name)
+	t, err := st.readableTable(ctx, conn, name)
 	if err != nil {
 		return nil, table.Seam{}, err
 	}
-	c.unsettled.settle(now)
-	seam, err := c.findSeam(ctx, t.Channel(), now, settled, before)
+	st.invisible.forgetVisible(now)
+	seam, err := st.findSeam(ctx, t.Channel(), now, visibleUpTo, endBefore)
 	return t, seam, err
 }
 
-func (c *session) readableTable(ctx context.Context, q catalog.Querier, name string) (*catalog.Table, error) {
-	t, err := c.findTable(ctx, q, name)
+// explainLockError ends the failed transaction, and asks the catalog what is wrong with
+// the table. The catalog's answer comes with a fix, and the server's error does not.
+func (st *stream) explainLockError(ctx context.Context, conn *pgx.Conn, name string, lockErr error) error {
+	if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {
+		return lockErr
+	}
+	if _, err := st.readableTable(ctx, conn, name); err != nil {
+		return err
+	}
+	return lockErr
+}
+
+// readableTable returns a table if it is published and the role may read all its rows.
+func (st *stream) readableTable(ctx context.Context, q catalog.Querier, name string) (*catalog.Table, error) {
+	t, err := st.findTable(ctx, q, name)
 	switch {
 	case err != nil:
 		return nil, err
 	case !t.Published():
-		return nil, c.notPublished(t)
+		return nil, st.notPublished(t)
 	}
-	if err := checkReadable(t, c.server.Role); err != nil {
+	if err := checkReadable(t, st.server.Role); err != nil {
 		return nil, pubsub.Errorf(pubsub.Forbidden, "%v", err)
 	}
 	return t, nil
@@ -159,6 +165,7 @@ func checkReadable(t *catalog.Table, role string) error {
 	return nil
 }
 
+// readRows selects the rows and columns that the publication sends, and calls row with each record.
 func (s *Source) readRows(ctx context.Context, conn *pgx.Conn, t *catalog.Table, equal map[string][]string, row func([]byte) error) error {
 	types, err := t.Types(ctx, conn)
 	if err != nil {
@@ -176,7 +183,8 @@ func (s *Source) readRows(ctx context.Context, conn *pgx.Conn, t *catalog.Table,
 	var selected []string
 	for i, col := range t.Columns {
 		if t.Sends(col) {
-			layout.Columns, layout.Types = append(layout.Columns, col.Name), append(layout.Types, types[i].JSON)
+			layout.Columns = append(layout.Columns, col.Name)
+			layout.Types = append(layout.Types, types[i].JSON)
 			selected = append(selected, catalog.Quote(col.Name))
 			where.restrict(col.Name, types[i].Base, equal[col.Name])
 		}
@@ -187,7 +195,8 @@ func (s *Source) readRows(ctx context.Context, conn *pgx.Conn, t *catalog.Table,
 
 	ctx, abandon := context.WithCancel(ctx)
 	defer abandon()
-	shape, encoder := change.NewShape(layout), change.Encoder{Limit: s.maxEvent}
+	shape := change.NewShape(layout)
+	encoder := change.Encoder{Limit: s.maxEvent}
 	rows := conn.PgConn().ExecParams(ctx, "SELECT "+strings.Join(selected, ", ")+" FROM "+t.Target()+where.String(), where.values, where.types, nil, nil)
 	for rows.NextRow() {
 		if err := row(encoder.Record(shape, rows.Values())); err != nil {

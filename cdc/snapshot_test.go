@@ -98,7 +98,7 @@ func seamUnderWriters(f *fixture) {
 		})
 	}
 	f.must(errors.Join(readers.Wait(), writers.Wait()))
-	a.drain()
+	a.catchUp()
 
 	want, cuts := f.selectAll(), make(map[event.Position]bool)
 	for i, seam := range seams {
@@ -167,9 +167,9 @@ func stuckCommit(f *fixture) {
 	release()
 	records, seam = a.snapshot("public.t")
 	f.equal([]any{records, seam}, []any{all, table.Seam{Cut: f.log.End()}})
-	f.eventually("the checkpoint has nothing unsettled", func() bool {
+	f.eventually("the checkpoint has no invisible transaction", func() bool {
 		cp, _ := parseCheckpoint(f.log.Checkpoint())
-		return cp.Unsettled == nil
+		return cp.Invisible == nil
 	})
 }
 
@@ -212,15 +212,16 @@ func gapsAndSeams(f *fixture) {
 	a := f.start("t")
 	f.stick("INSERT INTO t VALUES (1)")
 	stuck := a.next()[0]
-	c := a.session.Load()
-	settled, before := c.bounds()
+	c := a.current.Load()
+	visibleUpTo, before := c.bounds()
 	now, err := readMoment(f.Context(), a.pool)
 	f.must(err)
 
-	f.must(c.queue.push(f.Context(), a.gap("*", event.SlotLost), nil))
-	c.queue.ready.send()
+	out := batcher{queue: c.queue}
+	f.must(out.add(f.Context(), a.gap(allTables, event.SlotLost), progress{}))
+	f.must(out.flush(f.Context()))
 	a.expect(slotLost)
-	_, err = c.findSeam(f.Context(), "public.t", now, settled, before)
+	_, err = c.findSeam(f.Context(), "public.t", now, visibleUpTo, before)
 	f.equal(err, errOvertaken)
 
 	_, seam := a.snapshot("public.t")

@@ -1,11 +1,3 @@
-// Package cdc reads the changes of Postgres tables from the write-ahead log.
-//
-// A [Source] keeps a publication and a logical replication slot, writes each
-// change to the gateway's log exactly once, and takes snapshots that meet that
-// log without a change missed or repeated. It needs Postgres 15 or later.
-//
-// A gateway makes a Source for each [Config] that it is given, and is the only
-// caller of its methods.
 package cdc
 
 import (
@@ -35,22 +27,24 @@ type Config struct {
 	// URL is a libpq connection string, in either form. It must reach the server itself, not a pooler.
 	URL string
 	// Tables holds names such as todos and sales.orders, and prefixes such as sales.*.
-	// A publication that the gateway made follows it; any other is used as it is.
+	// A publication that the gateway made is altered to match. Any other is used as it is.
 	Tables []string
 	// Publication and Slot are both "ratatosk" by default.
 	Publication, Slot string
-	// TemporarySlot has Postgres keep no WAL while the gateway is away. Every reconnection is then a gap.
+	// TemporarySlot makes Postgres keep no WAL while the gateway is away. Every reconnection then gives a gap.
 	TemporarySlot bool
-	// MaxLag is how many bytes of WAL the slot may fall behind before it is given up, with a gap. Zero is no limit.
+	// MaxLag is how many bytes of WAL the slot may fall behind before it is replaced, which gives a gap.
+	// Zero is no limit.
 	MaxLag int64
 }
 
 const (
 	defaultName = "ratatosk"
 
-	maxSnapshots = 4
-	maxLookups   = 2 // Describe and Coerce, which clients can cause at will
-	// The spare connections serve the stream, so that neither kind of client can starve it.
+	// Clients can cause snapshots and lookups (Describe and Coerce) at will, so each kind
+	// has a limit. Two more connections are left for the stream, so that clients cannot starve it.
+	maxSnapshots   = 4
+	maxLookups     = 2
 	maxConnections = maxSnapshots + maxLookups + 2
 
 	// queryTimeout bounds a statement that reads no table and waits for no lock.
@@ -59,36 +53,40 @@ const (
 
 var slotName = regexp.MustCompile(`^[a-z0-9_]{1,63}$`)
 
-// A Source is one database. Its methods may be called concurrently, but only one Stream at a time.
+// A Source is one database. Its methods may be called concurrently, except that only
+// one call of Stream may run at a time.
 type Source struct {
 	cfg      Config
-	origin   string // of its events
-	prefix   string // of its channels
+	origin   string // the Origin of its events
+	prefix   string // what its channels start with, such as "cdc:"
 	wanted   selection
 	maxEvent int
-	log      *slog.Logger
-	// tick is how often an idle position is stored and the catalog is looked at;
-	// silence is how long the server may leave a question unanswered.
-	tick, silence time.Duration
+	logger   *slog.Logger
+
+	// Tests change these two.
+	tick           time.Duration // how often an idle position is stored and the catalog is polled
+	silenceTimeout time.Duration // how long the WAL sender may leave a question unanswered
 
 	pool               *pgxpool.Pool
 	snapshots, lookups *semaphore.Weighted
 	descriptions       *coalesce.Calls[table.Info]
 	flushes            *coalesce.Calls[struct{}]
 
-	session           atomic.Pointer[session] // nil unless Stream is live
-	walEnd, confirmed atomic.Uint64
-	// wasLive turns a fault in one of the Tables from a refusal into a warning: a
-	// table that is dropped must not stop the others at the next reconnection.
+	current   atomic.Pointer[stream] // nil unless Stream is live
+	walEnd    atomic.Uint64          // where the server's WAL was last seen to end
+	confirmed atomic.Uint64          // the position on disk, which the heartbeat confirms to the server
+	// wasLive is set once Stream has been live. From then on a fault in one table is only
+	// a warning, because a dropped table must not stop the others at the next reconnection.
 	wasLive atomic.Bool
 	// undecodable is set when the slot holds changes from a time when the publication did not exist.
 	undecodable atomic.Bool
-	warned      sync.Map
+	warned      sync.Map // its keys are the messages that warnOnce has logged
 }
 
 // New checks the configuration, and does not connect. No event's data will be longer than maxEvent.
-func New(namespace string, cfg Config, maxEvent int, log *slog.Logger) (*Source, error) {
-	cfg.Publication, cfg.Slot = cmp.Or(cfg.Publication, defaultName), cmp.Or(cfg.Slot, defaultName)
+func New(namespace string, cfg Config, maxEvent int, logger *slog.Logger) (*Source, error) {
+	cfg.Publication = cmp.Or(cfg.Publication, defaultName)
+	cfg.Slot = cmp.Or(cfg.Slot, defaultName)
 	switch {
 	case !slotName.MatchString(cfg.Slot):
 		return nil, fmt.Errorf("slot %.80q must be at most 63 lower-case letters, digits and underscores", cfg.Slot)
@@ -112,31 +110,40 @@ func New(namespace string, cfg Config, maxEvent int, log *slog.Logger) (*Source,
 		return nil, err
 	}
 	s := &Source{
-		cfg: cfg, origin: event.OriginOf(all), prefix: strings.TrimSuffix(all.String(), "*"),
-		wanted: wanted, maxEvent: maxEvent, log: cmp.Or(log, slog.Default()),
-		tick: time.Second, silence: 20 * time.Second,
-		pool: pool, snapshots: semaphore.NewWeighted(maxSnapshots), lookups: semaphore.NewWeighted(maxLookups),
+		cfg:            cfg,
+		origin:         event.OriginOf(all),
+		prefix:         strings.TrimSuffix(all.String(), "*"),
+		wanted:         wanted,
+		maxEvent:       maxEvent,
+		logger:         cmp.Or(logger, slog.Default()),
+		tick:           time.Second,
+		silenceTimeout: 20 * time.Second,
+		pool:           pool,
+		snapshots:      semaphore.NewWeighted(maxSnapshots),
+		lookups:        semaphore.NewWeighted(maxLookups),
 	}
-	s.descriptions, s.flushes = coalesce.NewCalls(queryTimeout, s.describe), coalesce.NewCalls(queryTimeout, s.flushWAL)
+	s.descriptions = coalesce.NewCalls(queryTimeout, s.describe)
+	s.flushes = coalesce.NewCalls(queryTimeout, s.flushWAL)
 	return s, nil
 }
 
-// Lag returns the bytes of WAL between the server's end and what was confirmed
-// to it, as last seen by Stream.
+// Lag returns how many bytes of WAL lie past the confirmed position, as Stream last
+// saw it. It makes no query and never blocks.
 func (s *Source) Lag() int64 {
 	return max(0, int64(s.walEnd.Load()-s.confirmed.Load()))
 }
 
-// Close releases the connections. Stream and Snapshot must have returned, or be about to.
+// Close closes the connections, and blocks while any is in use. The caller must
+// first end the calls of Stream and Snapshot.
 func (s *Source) Close() {
 	s.descriptions.Close()
 	s.flushes.Close()
 	s.pool.Close()
 }
 
-// warnOnce logs what would otherwise be repeated at every look at the catalog.
+// warnOnce logs an error only the first time, because every poll of the catalog would repeat it.
 func (s *Source) warnOnce(ctx context.Context, err error) {
 	if _, repeated := s.warned.LoadOrStore(err.Error(), nil); !repeated && ctx.Err() == nil {
-		s.log.Warn("a table is not followed", "error", err)
+		s.logger.Warn("a table is not followed", "error", err)
 	}
 }

@@ -3,88 +3,100 @@ package cdc
 import (
 	"context"
 	"fmt"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pglogrepl"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
 )
 
-// store writes batches to the log, and only then lets their position be confirmed.
-func (c *session) store(ctx context.Context) error {
-	cp := &c.checkpoint
-	saved := *cp
-	idle := time.NewTicker(c.tick)
-	defer idle.Stop()
+// store writes batches to the log, and only then lets the heartbeat confirm their position.
+//
+// The position also moves without events, when only unpublished tables are written.
+// To spare the disk, such a position is saved at the next tick, unless the server asks sooner.
+func (st *stream) store(ctx context.Context) error {
+	saved := st.checkpoint
+	ticker := time.NewTicker(st.tick)
+	defer ticker.Stop()
 	for {
-		b := &batch{upTo: cp.progress, urgent: true}
+		var b batch
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-idle.C:
-		case <-c.queue.ready:
-			if b = c.queue.take(); b == nil {
+		case <-ticker.C:
+			b.urgent = true
+		case <-st.queue.Ready():
+			taken, ok := takeBatch(st.queue)
+			if !ok {
 				continue
 			}
-		}
-		cp.progress = b.upTo
-		if b.stored != nil {
-			cp.Roster = b.roster
-		}
-		if len(b.events) > 0 {
-			c.unsettled.add(b.events, c.out.End())
-		}
-		cp.Unsettled = c.unsettled.span()
-		changed := cp.progress != saved.progress || cp.Unsettled == nil && saved.Unsettled != nil
-
-		var err error
-		switch {
-		case len(b.events) > 0:
-			err = c.out.Append(ctx, b.events, cp.encode())
-			saved = *cp
-		case b.stored != nil || b.urgent && changed:
-			err = c.out.Save(ctx, cp.encode())
-			saved = *cp
-		}
-		if err != nil {
-			return fmt.Errorf("write to the log: %w", err)
+			b = taken
 		}
 
-		c.fed.advance(cp.LSN)
-		if c.confirmed.Swap(uint64(saved.LSN)) != uint64(saved.LSN) || b.urgent {
-			c.wire.report.send()
+		st.updateCheckpoint(b)
+		if b.needsWrite(st.checkpoint, saved) {
+			if err := st.write(ctx, b); err != nil {
+				return fmt.Errorf("write to the log: %w", err)
+			}
+			saved = st.checkpoint
 		}
-		if b.stored != nil {
-			close(b.stored)
+
+		st.logged.advance(st.checkpoint.LSN)
+		confirmedBefore := st.confirmed.Swap(uint64(saved.LSN))
+		if b.urgent || confirmedBefore != uint64(saved.LSN) {
+			st.conn.sendPosition.Send()
+		}
+		for _, stored := range b.stored {
+			close(stored)
 		}
 	}
 }
 
-// A watermark is a WAL position that only rises, and that can be waited for.
-type watermark struct {
-	mu    sync.Mutex
-	lsn   pglogrepl.LSN
-	moved chan struct{}
+// updateCheckpoint makes the checkpoint in memory cover a batch that is about to be written.
+func (st *stream) updateCheckpoint(b batch) {
+	if b.upTo != (progress{}) {
+		st.checkpoint.progress = b.upTo
+	}
+	if b.inventory != nil {
+		st.checkpoint.Inventory = b.inventory
+	}
+	if len(b.events) > 0 {
+		st.invisible.add(b.events, st.log.End())
+	}
+	st.checkpoint.Invisible = st.invisible.span()
 }
+
+// needsWrite reports whether b must go to disk now. The current checkpoint covers b,
+// and the saved checkpoint is the one on disk.
+func (b batch) needsWrite(current, saved checkpoint) bool {
+	if len(b.events) > 0 || b.inventory != nil {
+		return true
+	}
+	moved := current.progress != saved.progress
+	becameVisible := current.Invisible == nil && saved.Invisible != nil
+	return b.urgent && (moved || becameVisible)
+}
+
+func (st *stream) write(ctx context.Context, b batch) error {
+	if len(b.events) == 0 {
+		return st.log.Save(ctx, st.checkpoint.encode())
+	}
+	return st.log.Append(ctx, b.events, st.checkpoint.encode())
+}
+
+// A watermark is a WAL position that only rises. One goroutine at a time may
+// advance it, and any goroutine may read it or wait for it.
+type watermark struct {
+	lsn  atomic.Uint64
+	rose coalesce.Signal
+}
+
+func (w *watermark) get() pglogrepl.LSN { return pglogrepl.LSN(w.lsn.Load()) }
 
 func (w *watermark) advance(lsn pglogrepl.LSN) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if lsn <= w.lsn {
-		return
+	if lsn > w.get() {
+		w.lsn.Store(uint64(lsn))
+		w.rose.Broadcast()
 	}
-	w.lsn = lsn
-	if w.moved != nil {
-		close(w.moved)
-		w.moved = nil
-	}
-}
-
-// get returns the position, and a channel that is closed when it next rises.
-func (w *watermark) get() (pglogrepl.LSN, <-chan struct{}) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.moved == nil {
-		w.moved = make(chan struct{})
-	}
-	return w.lsn, w.moved
 }

@@ -7,38 +7,45 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/queue"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 )
 
-// A session is one attempt of Stream. Four goroutines run it:
+// A stream is the state of one call of Stream. Four goroutines share it, and the
+// first one to fail ends the others:
 //
 //	decode     reads the WAL sender's messages, and puts events on the queue
-//	store      moves them from the queue to the log
-//	heartbeat  tells the server what is stored, and notices its silence
-//	watch      asks the catalog what the WAL does not tell
-type session struct {
+//	store      moves the events from the queue to the log
+//	heartbeat  tells the server what is stored, and notices when the server is silent
+//	watch      polls the catalog for what the WAL does not show
+type stream struct {
 	*Source
-	ctx    context.Context // ends with the attempt
-	out    table.Log
+	ctx    context.Context // ends when the stream does
+	log    table.Log
 	server server
-	wire   *wire
+	conn   *replicationConn
 
-	checkpoint checkpoint // store's alone, once it runs
-	queue      *queue
-	fed        watermark // every commit before it has its events in the log
-	unsettled  unsettled
-	watcher    watcher
-	truncated  sync.Map // a table's OID, to the last transaction that was seen to truncate it
+	checkpoint checkpoint // once store runs, no other goroutine may use it
+	queue      *queue.Queue[batch]
+	logged     watermark // every commit before this position has its events in the log
+	invisible  invisibleSet
+	poller     poller
+	// truncatedBy maps a partitioned table's OID to the last transaction that
+	// truncated the whole table. The decoder writes it, and polls read it.
+	truncatedBy sync.Map
 }
 
-// Stream sets up the publication and the slot, and writes changes to log until
-// ctx ends or something fails. It never returns nil, and never retries. It calls
-// live once replication has started, after any gap has been stored.
+// Stream sets up the publication and the slot, and then writes changes to log. It
+// blocks until ctx ends or something fails, never returns nil, and never retries.
+// It calls live once, from another goroutine, when replication has started and any
+// gap that was due has been stored.
 //
-// The caller must be the only writer of log: Stream ends any other WAL sender that feeds it.
+// The caller must be the only writer of log, because Stream ends any other WAL
+// sender that feeds the same log.
 func (s *Source) Stream(ctx context.Context, log table.Log, live func()) error {
-	err := (&session{Source: s, out: log}).run(ctx, live)
+	st := &stream{Source: s, log: log}
+	err := st.run(ctx, live)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -46,81 +53,93 @@ func (s *Source) Stream(ctx context.Context, log table.Log, live func()) error {
 	return err
 }
 
-func (c *session) run(ctx context.Context, live func()) (err error) {
-	if c.checkpoint, err = parseCheckpoint(c.out.Checkpoint()); err != nil {
-		return err
-	}
-	defer func() { c.wire.close() }()
-	if err := c.prepare(ctx); err != nil {
-		return err
-	}
-
-	start := c.checkpoint.progress
-	c.queue = newQueue(start)
-	c.fed.advance(start.LSN)
-	c.unsettled.inherit(c.checkpoint.Unsettled)
-	c.watcher.init(c.checkpoint.Roster)
-
-	g, ctx := errgroup.WithContext(ctx)
-	c.ctx = ctx
-	g.Go(func() error { return c.store(ctx) })
-	g.Go(func() error {
-		if err := c.review(ctx); err != nil {
-			return err
-		}
-		if err := c.wire.start(ctx, c.cfg, start.LSN); err != nil {
-			return err
-		}
-		g.Go(func() error { return c.heartbeat(ctx) })
-		g.Go(func() error { return c.decode(ctx, start) })
-		c.wasLive.Store(true)
-		c.session.Store(c)
-		defer c.session.CompareAndSwap(c, nil)
-		live()
-		return c.watch(ctx)
-	})
-	return g.Wait()
-}
-
-// prepare changes nothing in the database until it knows that the slot is this log's to use.
-func (c *session) prepare(ctx context.Context) (err error) {
-	quick, cancel := context.WithTimeout(ctx, queryTimeout)
-	defer cancel()
-	if c.server, err = c.readServer(quick); err != nil {
-		return err
-	}
-	if err := c.server.checkWALLevel(); err != nil {
-		return err
-	}
-	sl, err := c.idleSlot(quick, c.checkpoint.applicationName())
+func (st *stream) run(ctx context.Context, live func()) (err error) {
+	st.checkpoint, err = parseCheckpoint(st.log.Checkpoint())
 	if err != nil {
 		return err
 	}
-	if c.wire, err = c.dial(quick, c.checkpoint.applicationName()); err != nil {
-		return c.server.explainReplication(err)
+	defer func() { st.conn.close() }()
+	if err := st.prepare(ctx); err != nil {
+		return err
 	}
-	if sl != nil { // So that the lag shows even while every attempt fails.
-		c.confirmed.Store(uint64(sl.Confirmed))
-		c.walEnd.Store(uint64(sl.Confirmed) + uint64(sl.Behind))
+
+	start := st.checkpoint.progress
+	st.queue = queue.New[batch](maxQueued)
+	st.logged.advance(start.LSN)
+	st.invisible.inherit(st.checkpoint.Invisible)
+	st.poller = newPoller(st.checkpoint.Inventory)
+
+	group, ctx := errgroup.WithContext(ctx)
+	st.ctx = ctx
+	group.Go(func() error { return st.store(ctx) })
+	group.Go(func() error {
+		// The first poll stores the gaps for what happened while the gateway was away.
+		if err := st.pollCatalog(ctx); err != nil {
+			return err
+		}
+		if err := st.conn.start(ctx, st.cfg, start.LSN); err != nil {
+			return err
+		}
+		// Wait cannot miss these two, because the goroutine that starts them is in the group.
+		group.Go(func() error { return st.heartbeat(ctx) })
+		group.Go(func() error { return st.decode(ctx, start) })
+		st.wasLive.Store(true)
+		st.current.Store(st)
+		defer st.current.CompareAndSwap(st, nil)
+		live()
+		return st.watch(ctx)
+	})
+	return group.Wait()
+}
+
+// prepare opens the replication connection, and readies the publication and the slot.
+// It alters neither of them until it knows that no other program is using the slot.
+func (st *stream) prepare(ctx context.Context) (err error) {
+	quick, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	st.server, err = st.readServer(quick)
+	if err != nil {
+		return err
+	}
+	if err := st.server.checkWALLevel(); err != nil {
+		return err
+	}
+	sl, err := st.awaitIdleSlot(quick, st.checkpoint.applicationName())
+	if err != nil {
+		return err
+	}
+	st.conn, err = st.dial(quick, st.checkpoint.applicationName())
+	if err != nil {
+		return st.server.explainReplication(err)
+	}
+	if sl != nil {
+		// Record the lag now, so that it shows even while every call of Stream fails.
+		st.confirmed.Store(uint64(sl.Confirmed))
+		st.walEnd.Store(uint64(sl.Confirmed) + uint64(sl.Behind))
 	} else {
-		if c.server, err = c.readServer(quick); err != nil { // A temporary slot may have gone with its holder.
+		// Count the slots again, because a temporary one may have gone with its holder.
+		st.server, err = st.readServer(quick)
+		if err != nil {
 			return err
 		}
-		if err := c.server.checkFreeSlot(); err != nil {
+		if err := st.server.checkFreeSlot(); err != nil {
 			return err
 		}
 	}
-	created, err := c.preparePublication(quick, c.server)
+	created, err := st.preparePublication(quick, st.server)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return faultf("end the transaction that holds a lock on one of the tables; pg_locks shows it", "%v", err)
 	}
 	if err != nil {
 		return err
 	}
-	return c.prepareSlot(ctx, sl, created)
+	return st.prepareSlot(ctx, sl, created)
 }
 
-// gap returns a mark for one table, or with the name * for all.
+// allTables stands for a table's name in a gap marker that concerns every table.
+const allTables = "*"
+
+// gap returns a gap marker for the named table.
 func (s *Source) gap(name, reason string) *event.Event {
 	return &event.Event{Kind: event.Gap, Reason: reason, Origin: s.origin, Channel: s.prefix + name}
 }

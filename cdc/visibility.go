@@ -15,9 +15,10 @@ import (
 // A moment is a Postgres snapshot, and how far the WAL had got just after it was taken.
 // Its transaction ids have 32 bits, as in the WAL, and wrap around.
 type moment struct {
-	xmax              uint32
-	running           []uint32 // sorted
-	inserted, flushed pglogrepl.LSN
+	xmax     uint32        // no transaction from this id on had finished
+	running  []uint32      // the earlier transactions that had not finished, sorted
+	inserted pglogrepl.LSN // the end of the WAL
+	flushed  pglogrepl.LSN // the end of the WAL on disk, which is as far as Postgres streams
 }
 
 func readMoment(ctx context.Context, q catalog.Querier) (moment, error) {
@@ -32,6 +33,7 @@ func readMoment(ctx context.Context, q catalog.Querier) (moment, error) {
 	return m, nil
 }
 
+// precedes compares transaction ids, allowing for wraparound.
 func precedes(a, b uint32) bool { return int32(a-b) < 0 }
 
 // sees reports whether a transaction that has committed is visible.
@@ -40,9 +42,10 @@ func (m moment) sees(xid uint32) bool {
 	return precedes(xid, m.xmax) && !running
 }
 
-// An xidSpan sums up transactions that were streamed and may not be visible yet.
+// An xidSpan is a range of transaction ids that were streamed and may not be visible yet.
+// It is stored in the checkpoint.
 type xidSpan struct {
-	After  event.Position `json:"after"` // their events all lie after it
+	After  event.Position `json:"after"` // the transactions' events all lie after this position
 	Oldest uint32         `json:"oldest"`
 	Newest uint32         `json:"newest"`
 }
@@ -62,60 +65,69 @@ func (s *xidSpan) with(o xidSpan) *xidSpan {
 }
 
 func (m moment) seesAll(s xidSpan) bool {
-	return precedes(s.Newest, m.xmax) && !slices.ContainsFunc(m.running, func(xid uint32) bool {
-		return !precedes(xid, s.Oldest) && !precedes(s.Newest, xid)
-	})
+	inSpan := func(xid uint32) bool { return !precedes(xid, s.Oldest) && !precedes(s.Newest, xid) }
+	return precedes(s.Newest, m.xmax) && !slices.ContainsFunc(m.running, inSpan)
 }
 
-// maxUnsettled bounds the list for when Postgres streams but answers no queries.
-const maxUnsettled = 1 << 18
+// maxSpans bounds an invisibleSet while Postgres streams but answers no queries.
+const maxSpans = 1 << 18
 
-// unsettled tracks the transactions in the log that no snapshot has yet been
-// seen to see. A commit is streamed once it is flushed, and visible only later:
-// after an instant, or after a synchronous standby has come back.
-type unsettled struct {
+// An invisibleSet holds the transactions that are in the log and are not yet known to be
+// visible. Postgres streams a commit once it is flushed, but makes it visible only later:
+// usually after an instant, but not before a synchronous standby has answered.
+// Its methods may be called concurrently.
+type invisibleSet struct {
 	mu sync.Mutex
-	// spans has one for each transaction, and wider ones where the detail was
-	// lost. Those are held up by any open transaction in their range.
+	// spans has one span for each transaction. After a restart or an overflow, one wide
+	// span stands for many, and is kept for as long as any transaction in its range is open.
 	spans []xidSpan
-	total *xidSpan // replaced, never changed
+	total *xidSpan // covers all the spans; callers keep it, so it is replaced and never changed
 }
 
-func (u *unsettled) inherit(s *xidSpan) {
-	if u.total = s; s != nil {
-		u.spans = []xidSpan{*s}
+// inherit starts the set from a checkpoint's span, which may be nil.
+func (set *invisibleSet) inherit(s *xidSpan) {
+	set.mu.Lock()
+	defer set.mu.Unlock()
+	set.total = s
+	if s != nil {
+		set.spans = []xidSpan{*s}
 	}
 }
 
-// add must be called before the events are appended, with the log's end.
-func (u *unsettled) add(events []*event.Event, end event.Position) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
+// add records the events' transactions. It must be called before the events are
+// appended, with the end of the log at that time.
+func (set *invisibleSet) add(events []*event.Event, end event.Position) {
+	set.mu.Lock()
+	defer set.mu.Unlock()
 	for _, e := range events {
-		s := xidSpan{After: end, Oldest: e.Txn, Newest: e.Txn}
-		if n := len(u.spans); e.Kind != event.Message || n > 0 && u.spans[n-1].Newest == e.Txn {
+		last := len(set.spans) - 1
+		recorded := last >= 0 && set.spans[last].Newest == e.Txn
+		if recorded || e.Kind != event.Message {
 			continue
 		}
-		u.spans, u.total = append(u.spans, s), u.total.with(s)
+		s := xidSpan{After: end, Oldest: e.Txn, Newest: e.Txn}
+		set.spans = append(set.spans, s)
+		set.total = set.total.with(s)
 	}
-	if len(u.spans) > maxUnsettled {
-		u.spans = []xidSpan{*u.total}
-	}
-}
-
-// settle forgets what m sees, as every later snapshot sees it too.
-func (u *unsettled) settle(m moment) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.spans, u.total = slices.DeleteFunc(u.spans, m.seesAll), nil
-	for _, s := range u.spans {
-		u.total = u.total.with(s)
+	if len(set.spans) > maxSpans {
+		set.spans = []xidSpan{*set.total}
 	}
 }
 
-// span returns nil if all is settled.
-func (u *unsettled) span() *xidSpan {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.total
+// forgetVisible removes the transactions that m sees, because every later snapshot sees them too.
+func (set *invisibleSet) forgetVisible(m moment) {
+	set.mu.Lock()
+	defer set.mu.Unlock()
+	set.spans = slices.DeleteFunc(set.spans, m.seesAll)
+	set.total = nil
+	for _, s := range set.spans {
+		set.total = set.total.with(s)
+	}
+}
+
+// span returns a span that covers the whole set, or nil if the set is empty.
+func (set *invisibleSet) span() *xidSpan {
+	set.mu.Lock()
+	defer set.mu.Unlock()
+	return set.total
 }

@@ -2,7 +2,6 @@ package cdc
 
 import (
 	"slices"
-	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -25,7 +24,7 @@ func TestSeamProperty(t *testing.T) {
 		}
 		slices.Sort(m.running)
 
-		log, u := &memLog{}, &unsettled{}
+		log, u := &memLog{}, &invisibleSet{}
 		for _, n := range commits {
 			for range rapid.IntRange(1, 2).Draw(t, "appends") {
 				events := []*event.Event{{Txn: base + n}, {Txn: base + n}}
@@ -34,36 +33,28 @@ func TestSeamProperty(t *testing.T) {
 			}
 			switch rapid.IntRange(0, 3).Draw(t, "then") {
 			case 0:
-				u.settle(m)
+				u.forgetVisible(m)
 			case 1: // A restart keeps only the sum.
 				span := u.span()
-				u = &unsettled{}
+				u = &invisibleSet{}
 				u.inherit(span)
 			}
 		}
 
-		settled := log.End()
+		visibleUpTo := log.End()
 		if span := u.span(); span != nil {
-			settled = span.After
+			visibleUpTo = span.After
 		}
 		f := seamFinder{moment: m, unseen: make(map[uint32]event.Position)}
-		_ = log.Scan(t.Context(), "", settled, log.End(), f.add)
+		_ = log.Scan(t.Context(), "", visibleUpTo, log.End(), f.add)
 		seam := f.seam(log.End())
 		for _, e := range log.all() {
 			if sent := e.Pos > seam.Cut || e.Pos > seam.From && slices.Contains(seam.Late, e.Txn); sent == visible[e.Txn] {
 				t.Fatalf("seam %+v: the event at %d of transaction %d is sent: %v", seam, e.Pos, e.Txn, sent)
 			}
 		}
-		if u.settle(moment{xmax: base + 13}); u.span() != nil {
-			t.Fatalf("%+v is unsettled though all is visible", u.span())
+		if u.forgetVisible(moment{xmax: base + 13}); u.span() != nil {
+			t.Fatalf("%+v is kept though all is visible", u.span())
 		}
 	})
-}
-
-func TestUnreadableCheckpoints(t *testing.T) {
-	for stored, want := range map[string]string{`{"version":2,"lsn":"x"}`: "newer gateway", `{"version":1}`: "damaged", `{"ver`: "damaged", ``: "damaged"} {
-		if _, err := parseCheckpoint([]byte(stored)); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%s: got %v, want %q", stored, err, want)
-		}
-	}
 }

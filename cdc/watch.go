@@ -5,41 +5,46 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 )
 
-// watch settles transactions, measures the lag and reviews the tables. A query
-// that fails is no reason to end a stream that works: it is tried again.
-func (c *session) watch(ctx context.Context) error {
-	var nextReview time.Time
-	for failing := false; sleep(ctx, c.tick) == nil; {
-		err := c.measure(ctx)
-		if fed, _ := c.fed.get(); err == nil && c.cfg.MaxLag > 0 && int64(c.walEnd.Load()-uint64(fed)) > c.cfg.MaxLag {
-			return fmt.Errorf("the slot is further behind than max_lag (%d bytes)", c.cfg.MaxLag)
+// watch measures the lag at every tick, and polls the catalog. A failed query is no
+// reason to end a stream that works, so the query is tried again at a later tick.
+func (st *stream) watch(ctx context.Context) error {
+	var nextPoll time.Time
+	wasFailing := false
+	for backoff.Sleep(ctx, st.tick) {
+		err := st.measure(ctx)
+		if err == nil && exceedsMaxLag(int64(st.walEnd.Load()-uint64(st.logged.get())), st.cfg.MaxLag) {
+			return fmt.Errorf("the slot is further behind than max_lag (%d bytes)", st.cfg.MaxLag)
 		}
-		if began := time.Now(); err == nil && began.After(nextReview) {
-			err = c.review(ctx)
-			// With thousands of tables, look less often, so as not to keep a backend busy.
-			nextReview = began.Add(min(20*time.Since(began), 20*c.tick))
+		if began := time.Now(); err == nil && began.After(nextPoll) {
+			err = st.pollCatalog(ctx)
+			// A poll of thousands of tables is slow. Spacing slow polls out keeps them
+			// from occupying a Postgres backend.
+			nextPoll = began.Add(min(20*time.Since(began), 20*st.tick))
 		}
 		if errors.Is(err, errPublicationGone) {
 			return err
 		}
-		if err != nil && !failing && ctx.Err() == nil {
-			c.log.Warn("cannot check the published tables", "error", err)
+		if err != nil && !wasFailing && ctx.Err() == nil {
+			st.logger.Warn("cannot check the published tables", "error", err)
 		}
-		failing = err != nil
+		wasFailing = err != nil
 	}
 	return nil
 }
 
-func (c *session) measure(ctx context.Context) error {
+// measure records where the WAL ends, and forgets the transactions that have become visible.
+func (st *stream) measure(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	now, err := readMoment(ctx, c.pool)
+	now, err := readMoment(ctx, st.pool)
 	if err != nil {
 		return err
 	}
-	c.walEnd.Store(uint64(now.flushed))
-	c.unsettled.settle(now)
+	st.walEnd.Store(uint64(now.flushed))
+	st.invisible.forgetVisible(now)
 	return nil
 }

@@ -1,7 +1,8 @@
 // Package catalog reads what Postgres knows of its tables, types and publications.
 //
-// Its queries lock no table, so a long ALTER TABLE holds none of them up. That
-// is why they do without pg_publication_tables and pg_partition_tree.
+// Its queries lock no table, so a long ALTER TABLE holds none of them up. That is why
+// they avoid pg_publication_tables and pg_partition_tree, which do take locks.
+// [RowFilter] is the one exception.
 package catalog
 
 import (
@@ -22,14 +23,15 @@ type Querier interface {
 // Quote spells a name for SQL, with a dot between its parts.
 func Quote(parts ...string) string { return pgx.Identifier(parts).Sanitize() }
 
-// OwnerMark is the comment on a publication that the gateway made, and so may change and drop.
-const OwnerMark = "Managed by Ratatosk"
+// OwnerComment is the comment on a publication that the gateway made. The gateway
+// alters and drops only publications that have it.
+const OwnerComment = "Managed by Ratatosk"
 
 // A Publication is a row of pg_publication.
 type Publication struct {
 	OID       uint32 // zero if there is none of that name
 	Name      string
-	Managed   bool     // it bears the OwnerMark
+	Managed   bool     // it has the OwnerComment
 	ViaRoot   bool     // partitions are published under their parent's name
 	Generated bool     // stored generated columns are published
 	Skipped   []string // the operations that it does not publish
@@ -37,6 +39,9 @@ type Publication struct {
 	// columns, and refuses updates while the replica identity has an unpublished one.
 	GuardsGenerated bool
 }
+
+// Exists reports whether the publication is in the database.
+func (p Publication) Exists() bool { return p.OID != 0 }
 
 // ReadPublication describes a publication, or, if there is none, the one that the gateway would make.
 func ReadPublication(ctx context.Context, q Querier, name string) (Publication, error) {
@@ -50,29 +55,30 @@ func ReadPublication(ctx context.Context, q Querier, name string) (Publication, 
 				CASE WHEN NOT p.pubinsert THEN 'insert' END, CASE WHEN NOT p.pubupdate THEN 'update' END,
 				CASE WHEN NOT p.pubdelete THEN 'delete' END, CASE WHEN NOT p.pubtruncate THEN 'truncate' END], NULL)
 		FROM (SELECT) AS one LEFT JOIN pg_publication p ON p.pubname = $1::text`,
-		name, OwnerMark).Scan(&oid, &p.GuardsGenerated, &p.Managed, &p.ViaRoot, &p.Generated, &p.Skipped)
+		name, OwnerComment).Scan(&oid, &p.GuardsGenerated, &p.Managed, &p.ViaRoot, &p.Generated, &p.Skipped)
 	switch {
 	case err != nil:
 		return p, fmt.Errorf("read publication: %w", err)
 	case oid == nil:
-		p.Managed, p.Generated = true, p.GuardsGenerated
+		p.Managed = true
+		p.Generated = p.GuardsGenerated
 	default:
 		p.OID = *oid
 	}
 	return p, nil
 }
 
-// Create returns the statements that make p, empty and with the OwnerMark.
+// Create returns the statements that make p, empty and with the OwnerComment.
 func (p Publication) Create() string {
 	options := []string{"publish_via_partition_root = true"}
 	if p.Generated {
 		options = append(options, "publish_generated_columns = stored")
 	}
 	return fmt.Sprintf("CREATE PUBLICATION %[1]s WITH (%[2]s); COMMENT ON PUBLICATION %[1]s IS '%[3]s';",
-		Quote(p.Name), strings.Join(options, ", "), OwnerMark)
+		Quote(p.Name), strings.Join(options, ", "), OwnerComment)
 }
 
-// RowFilter returns the publication's WHERE clause for a table, or nothing.
+// RowFilter returns the publication's WHERE clause for a table, or "" if it has none.
 // Unlike the rest of the package it waits for a lock on the table.
 func RowFilter(ctx context.Context, q Querier, t *Table) (string, error) {
 	var filter string

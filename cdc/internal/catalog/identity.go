@@ -6,8 +6,8 @@ import (
 	"strings"
 )
 
-// holders returns the relations whose replica identity decides what is sent: a
-// partitioned table's own counts for nothing, unless it has no partitions yet.
+// holders returns the relations whose replica identity decides what is sent. Those are
+// the partitions if there are any, and otherwise the table itself.
 func (t *Table) holders() []Relation {
 	if len(t.Leaves) > 0 {
 		return t.Leaves
@@ -17,14 +17,18 @@ func (t *Table) holders() []Relation {
 
 // Sends reports whether the stream carries a column.
 func (t *Table) Sends(c Column) bool {
-	return c.Generated == "" || c.Generated == "s" && (t.ColumnList || t.Publication.Generated)
+	if c.Generated == stored {
+		return t.ColumnList || t.Publication.Generated
+	}
+	return c.Generated == ""
 }
 
 func (t *Table) hidesAny(names []string) bool {
 	return slices.ContainsFunc(t.Columns, func(c Column) bool { return !t.Sends(c) && slices.Contains(names, c.Name) })
 }
 
-// Key returns the columns that identify a row, in the table's order, or nothing if the whole row does.
+// Key returns the columns that identify a row, in the table's order. It returns nil
+// if the whole row has to serve as the key.
 func (t *Table) Key() []string {
 	key := t.PrimaryKey
 	for _, r := range t.holders() {
@@ -56,6 +60,12 @@ func (t *Table) hasGenerated(kind string) bool {
 	return slices.ContainsFunc(t.Columns, func(c Column) bool { return c.Generated == kind })
 }
 
+// hasUnpublishedStored reports whether the table has a stored generated column that the
+// publication leaves out, on a server that then refuses updates under REPLICA IDENTITY FULL.
+func (t *Table) hasUnpublishedStored() bool {
+	return t.hasGenerated(stored) && t.Publication.GuardsGenerated && !t.Publication.Generated
+}
+
 // FullIdentity returns the statements that make Postgres send whole old rows.
 // Where that would make updates fail, it returns an SQL comment that says so.
 func (t *Table) FullIdentity() string {
@@ -64,9 +74,9 @@ func (t *Table) FullIdentity() string {
 	switch {
 	case t.ColumnList:
 		return "-- REPLICA IDENTITY FULL would make updates fail, as the publication has a column list" + instead
-	case t.hasGenerated("v"):
+	case t.hasGenerated(virtual):
 		return "-- REPLICA IDENTITY FULL would make updates fail, as the table has a virtual generated column" + instead
-	case t.hasGenerated("s") && t.Publication.GuardsGenerated && !t.Publication.Generated:
+	case t.hasUnpublishedStored():
 		statements = append(statements, "ALTER PUBLICATION "+Quote(t.Publication.Name)+" SET (publish_generated_columns = stored);")
 	}
 	statements = append(statements, "ALTER TABLE "+t.SQL()+" REPLICA IDENTITY FULL;")
@@ -78,9 +88,10 @@ func (t *Table) FullIdentity() string {
 	return strings.Join(statements, " ")
 }
 
-// Unfit says why the table should not be published, and what mends that. Both are empty if it may be.
+// Unfit says why the table should not be published, and how to fix that. Both are
+// empty if the table may be published.
 func (t *Table) Unfit() (why, fix string) {
-	var shared []string
+	var shared []string // the key of the partitions so far
 	for _, r := range t.holders() {
 		name := fmt.Sprintf("table %q", t.Channel())
 		if r.OID != t.OID {
@@ -89,10 +100,10 @@ func (t *Table) Unfit() (why, fix string) {
 		switch {
 		case !r.Logged:
 			return name + " is unlogged or foreign, so its changes are not in the WAL", "ALTER TABLE " + r.SQL() + " SET LOGGED;"
-		case r.Full && t.hasGenerated("v"):
+		case r.Full && t.hasGenerated(virtual):
 			return name + " has REPLICA IDENTITY FULL and a virtual generated column, so publishing it makes its updates and deletes fail",
 				"ALTER TABLE " + r.SQL() + " REPLICA IDENTITY DEFAULT; -- with a primary key"
-		case r.Full && t.hasGenerated("s") && t.Publication.GuardsGenerated && !t.Publication.Generated:
+		case r.Full && t.hasUnpublishedStored():
 			return name + " has REPLICA IDENTITY FULL and a generated column that is not published, so its updates and deletes fail", t.FullIdentity()
 		case r.Full:
 		case len(r.Identity) == 0 && len(r.PrimaryKey) > 0:

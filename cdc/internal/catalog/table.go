@@ -46,8 +46,14 @@ type Column struct {
 	Name      string
 	Type      uint32
 	TypeName  string
-	Generated string // s if stored, v if virtual, or empty
+	Generated string // stored, virtual, or empty for an ordinary column
 }
+
+// The kinds of generated column, as pg_attribute spells them.
+const (
+	stored  = "s"
+	virtual = "v"
+)
 
 // Channel returns the table's name in a channel.
 func (r *Relation) Channel() string { return tablename.Join(r.Schema, r.Name) }
@@ -58,8 +64,8 @@ func (r *Relation) SQL() string { return Quote(r.Schema, r.Name) }
 // Published reports whether changes are published under the table's name.
 func (t *Table) Published() bool { return t.Entry != 0 }
 
-// Target names, in a statement, the rows that are published under the table's
-// name: with those of its partitions, without those of tables that inherit from it.
+// Target returns how a statement names the rows that are published under the table's name.
+// They include the rows of its partitions, but not those of tables that inherit from it.
 func (t *Table) Target() string {
 	if t.Partitioned {
 		return t.SQL()
@@ -77,7 +83,8 @@ func ByOID(ctx context.Context, q Querier, p Publication, oid uint32) (*Table, e
 	return first(readTables(ctx, q, p, true, `c.oid = $3`, oid))
 }
 
-// Survey returns the tables that are in the publication or in one of the schemas, or else all.
+// Survey returns the tables that are in the publication or in one of the schemas.
+// If all is set, it returns every table.
 func Survey(ctx context.Context, q Querier, p Publication, schemas []string, all bool) ([]*Table, error) {
 	return readTables(ctx, q, p, false,
 		`(member.entry IS NOT NULL OR listed.oid IS NOT NULL OR n.nspname = ANY ($3::text[]) OR $4) ORDER BY n.nspname, c.relname`, schemas, all)
@@ -103,12 +110,14 @@ func readTables(ctx context.Context, q Querier, p Publication, allColumns bool, 
 	return tables, nil
 }
 
-// indexColumns ends in an open condition on the index i of the table r.
+// indexColumns selects the key columns of the indexes i of the table r. It ends in AND,
+// so a condition on i must follow.
 const indexColumns = `
 	SELECT a.attname FROM pg_index i JOIN pg_attribute a ON a.attrelid = i.indrelid
 	WHERE i.indrelid = r.oid AND i.indisvalid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]) AND `
 
-// relationJSON is the Relation of the pg_class row r.
+// relationJSON builds the [Relation] of the pg_class row r. A partition counts as attached
+// if it was made a partition by another transaction than the one that made its row type.
 const relationJSON = `json_build_object(
 	'OID', r.oid::int8, 'Schema', (SELECT nspname FROM pg_namespace WHERE oid = r.relnamespace), 'Name', r.relname,
 	'Logged', r.relpersistence = 'p' AND r.relkind <> 'f', 'Full', r.relreplident = 'f',
@@ -119,7 +128,12 @@ const relationJSON = `json_build_object(
 	'Attached', r.relispartition AND EXISTS (
 		SELECT FROM pg_inherits h, pg_type y WHERE h.inhrelid = r.oid AND y.oid = r.reltype AND NOT h.xmin = y.xmin))`
 
-// tablesSQL ends in an open condition. Objects below OID 16384 are Postgres's own, and are never published.
+// tablesSQL ends in AND, so a condition must follow. $1 is the publication's OID, and $2
+// says whether to read all columns or only the generated ones.
+//
+// The lateral query finds the table's Entry. It looks at the table and its ancestors, any of
+// which may be published by name, by schema or by FOR ALL TABLES.
+// Objects below OID 16384 are Postgres's own, and are never published.
 const tablesSQL = `
 SELECT (SELECT ` + relationJSON + ` FROM pg_class r WHERE r.oid = c.oid),
 	c.relkind = 'p', c.relispartition, pg_has_role(c.relowner, 'USAGE'),

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -12,9 +13,9 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 )
 
-// A Type is a Postgres type. A domain is its base type.
+// A Type is a Postgres type. A domain is described by its base type.
 type Type struct {
-	Base     uint32 // the OID
+	Base     uint32 // the type's OID, or for a domain that of its base type
 	Modifier int32  // what a domain fixes, such as the length of a char(n)
 	Class    table.Class
 	JSON     *pgjson.Type
@@ -101,7 +102,7 @@ func (t *Table) Types(ctx context.Context, q Querier) ([]Type, error) {
 
 type typeRows map[uint32]typeRow
 
-// resolve ends because Postgres lets no type contain itself.
+// resolve builds a type from its parts. The recursion ends because Postgres lets no type contain itself.
 func (known typeRows) resolve(oid uint32) Type {
 	if t, ok := builtin[oid]; ok {
 		return t
@@ -114,9 +115,11 @@ func (known typeRows) resolve(oid uint32) Type {
 		t.Modifier = max(t.Modifier, row.Modifier)
 	case row.Elem != 0:
 		t.Class = table.Document
-		t.JSON = &pgjson.Type{Kind: pgjson.Array, Elem: known.resolve(row.Elem).JSON, Delimiter: (known[row.Elem].Delimiter + ",")[0]}
+		delimiter := cmp.Or(known[row.Elem].Delimiter, ",")
+		t.JSON = &pgjson.Type{Kind: pgjson.Array, Elem: known.resolve(row.Elem).JSON, Delimiter: delimiter[0]}
 	case row.Composite:
-		t.Class, t.JSON.Kind = table.Document, pgjson.Composite
+		t.Class = table.Document
+		t.JSON.Kind = pgjson.Composite
 		for _, f := range row.Fields {
 			field := pgjson.Field{Name: f.Name}
 			if f.Type != 0 {

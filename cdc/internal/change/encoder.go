@@ -15,7 +15,8 @@ var (
 	ErrTooLarge = errors.New("the change is over the message size limit even without its values; raise the limit")
 )
 
-// An Encoder writes events and records. What a method returns is valid until the next call.
+// An Encoder writes events and records. It reuses its memory, so what a method returns is
+// valid only until the next call, and only one goroutine may use it.
 type Encoder struct {
 	Limit int // the most bytes in a result
 
@@ -28,20 +29,27 @@ type Encoder struct {
 // A cell is one column of the current row.
 type cell struct {
 	old, new span // empty if there is no such value
-	changed  bool
-	omitted  bool
+	changed  bool // both values are known, and they differ
+	omitted  bool // the column is left out to keep within the limit
 }
 
+// A span is a range of bytes in Encoder.values.
 type span struct{ from, to int }
 
 func (s span) len() int { return s.to - s.from }
 
 // Begin sets the transaction of the events that follow.
 func (e *Encoder) Begin(commitLSN uint64, xid uint32, committed time.Time) {
-	t := appendHex(append(e.trailer[:0], `,"lsn":"`...), commitLSN>>32)
-	t = appendHex(append(t, '/'), commitLSN&(1<<32-1))
-	t = strconv.AppendUint(append(t, `","xid":`...), uint64(xid), 10)
-	t = committed.UTC().AppendFormat(append(t, `,"committed_at":"`...), `2006-01-02T15:04:05.000000Z"}`)
+	t := e.trailer[:0]
+	t = append(t, `,"lsn":"`...)
+	t = appendHex(t, commitLSN>>32)
+	t = append(t, '/')
+	t = appendHex(t, commitLSN&(1<<32-1))
+	t = append(t, `","xid":`...)
+	t = strconv.AppendUint(t, uint64(xid), 10)
+	t = append(t, `,"committed_at":"`...)
+	t = committed.UTC().AppendFormat(t, "2006-01-02T15:04:05.000000Z")
+	t = append(t, `"}`...)
 	e.trailer = t
 }
 
@@ -54,7 +62,9 @@ func appendHex(dst []byte, n uint64) []byte {
 
 // Truncate returns the event for a truncated table.
 func (e *Encoder) Truncate(s *Shape) ([]byte, error) {
-	e.out = append(append(append(e.out[:0], `{"op":"truncate",`...), s.names...), e.trailer...)
+	e.out = append(e.out[:0], `{"op":"truncate",`...)
+	e.out = append(e.out, s.names...)
+	e.out = append(e.out, e.trailer...)
 	if len(e.out) > e.Limit {
 		return nil, ErrTooLarge
 	}
@@ -72,7 +82,7 @@ func (e *Encoder) Record(s *Shape, row [][]byte) []byte {
 		e.cells[i].new = e.encode(s, i, v)
 	}
 	for {
-		e.out = e.appendRow(e.out[:0], s, false, false)
+		e.out = e.appendRow(e.out[:0], s, newValues, allColumns)
 		if len(e.out) <= e.Limit || !e.omit(s, len(e.out)-e.Limit) {
 			return e.out
 		}
@@ -81,13 +91,15 @@ func (e *Encoder) Record(s *Shape, row [][]byte) []byte {
 
 // Event returns the event for a row, without its largest columns if it is over the limit.
 func (e *Encoder) Event(s *Shape, r *Row) ([]byte, error) {
-	if r.HasOld && len(r.Old) != len(s.columns) || r.Op != 'D' && len(r.New) != len(s.columns) {
+	oldFits := !r.HasOld || len(r.Old) == len(s.columns)
+	newFits := r.Op == 'D' || len(r.New) == len(s.columns)
+	if !oldFits || !newFits {
 		return nil, errMalformed
 	}
 	e.reset(s)
 	for i := range e.cells {
 		c := &e.cells[i]
-		if r.HasOld && (r.Old[i].State == Present || r.WholeOld && r.Old[i].State == Null) {
+		if r.knowsOld(i) {
 			c.old = e.encode(s, i, r.Old[i])
 		}
 		switch {
@@ -135,7 +147,8 @@ func (e *Encoder) encode(s *Shape, i int, v Value) span {
 	} else {
 		e.values = s.columns[i].encoding.Append(e.values, v.Text)
 	}
-	if len(e.values)-from > e.Limit { // It can never fit: keep nothing but the fact that it was sent.
+	if len(e.values)-from > e.Limit {
+		// The value can never fit. One byte is kept, because an empty span means that no value was sent.
 		e.cells[i].omitted = true
 		e.values = e.values[:from+1]
 	}
@@ -150,8 +163,8 @@ func (e *Encoder) identified(s *Shape, r *Row) bool {
 	return !slices.ContainsFunc(s.key, func(i int) bool { return e.cells[i].old.len() == 0 })
 }
 
-// omit gives up the largest columns, those of the key last, until about excess
-// bytes may be saved. It reports whether there was any left to give up.
+// omit leaves out the largest columns until about excess bytes are saved. The key's
+// columns go last. It reports false if there was no column left to leave out.
 func (e *Encoder) omit(s *Shape, excess int) bool {
 	var order []int
 	for i, c := range e.cells {
@@ -159,9 +172,11 @@ func (e *Encoder) omit(s *Shape, excess int) bool {
 			order = append(order, i)
 		}
 	}
-	// The most that a column takes, so that no more are given up than must be.
+	// weight is the most bytes that a column can take in an event. Erring on the high side
+	// leaves out too few columns rather than too many, and the caller then tries again.
 	weight := func(i int) int {
-		c, times := e.cells[i], 1
+		c := e.cells[i]
+		times := 1
 		if c.changed {
 			times++
 		}
@@ -180,7 +195,8 @@ func (e *Encoder) omit(s *Shape, excess int) bool {
 	slices.SortStableFunc(order, func(a, b int) int { return cmp.Or(rank(a)-rank(b), size(b)-size(a)) })
 	for _, i := range order {
 		e.cells[i].omitted = true
-		if excess -= weight(i); excess <= 0 {
+		excess -= weight(i)
+		if excess <= 0 {
 			break
 		}
 	}

@@ -10,9 +10,9 @@ import (
 type Shape struct {
 	names    []byte // "schema":…,"table":…
 	columns  []column
-	key      []int
-	wholeKey bool
-	unsent   [][]byte
+	key      []int    // indexes into columns
+	wholeKey bool     // the table has no key, so the whole row serves as one
+	unsent   [][]byte // Layout.Unsent, as JSON strings
 }
 
 type column struct {

@@ -32,6 +32,15 @@ type Row struct {
 	WholeOld bool
 }
 
+// knowsOld reports whether Postgres sent the old value of column i.
+func (r *Row) knowsOld(i int) bool {
+	if !r.HasOld {
+		return false
+	}
+	state := r.Old[i].State
+	return state == Present || (state == Null && r.WholeOld)
+}
+
 var errMalformed = errors.New("malformed pgoutput row")
 
 // Parse reads an Insert, Update or Delete message of protocol version 1. It
@@ -41,18 +50,28 @@ func (r *Row) Parse(message []byte) error {
 		return errMalformed
 	}
 	*r = Row{Op: message[0], Relation: binary.BigEndian.Uint32(message[1:]), Old: r.Old[:0], New: r.New[:0]}
-	rest, ok := message[5:], true
+	rest := message[5:]
+	var ok bool
+
+	// The tag K comes before an old key, O before a whole old row, and N before a new row.
 	if r.Op != 'I' && (rest[0] == 'K' || rest[0] == 'O') {
-		r.HasOld, r.WholeOld = true, rest[0] == 'O'
+		r.HasOld = true
+		r.WholeOld = rest[0] == 'O'
 		r.Old, rest, ok = parseTuple(r.Old, rest[1:])
+		if !ok {
+			return errMalformed
+		}
 	}
-	switch {
-	case r.Op == 'D':
-		ok = ok && r.HasOld
-	case ok && (r.Op == 'I' || r.Op == 'U') && len(rest) > 0 && rest[0] == 'N':
+	switch r.Op {
+	case 'D':
+		ok = r.HasOld
+	case 'I', 'U':
+		if len(rest) == 0 || rest[0] != 'N' {
+			return errMalformed
+		}
 		r.New, rest, ok = parseTuple(r.New, rest[1:])
 	default:
-		ok = false
+		return errMalformed
 	}
 	if !ok || len(rest) > 0 {
 		return errMalformed
@@ -60,26 +79,34 @@ func (r *Row) Parse(message []byte) error {
 	return nil
 }
 
+// parseTuple appends the columns at the front of data to values. The tuple is a count of
+// two bytes, and then for each column a State. After Present come a length of four bytes and the text.
 func parseTuple(values []Value, data []byte) (_ []Value, rest []byte, ok bool) {
 	if len(data) < 2 {
 		return values, nil, false
 	}
-	count, data := binary.BigEndian.Uint16(data), data[2:]
+	count := binary.BigEndian.Uint16(data)
+	data = data[2:]
 	for range count {
 		if len(data) == 0 {
 			return values, nil, false
 		}
-		v := Value{State: State(data[0])}
+		state := State(data[0])
 		data = data[1:]
-		switch {
-		case v.State == Null || v.State == Unchanged:
-		case v.State != Present || len(data) < 4 || uint64(binary.BigEndian.Uint32(data)) > uint64(len(data)-4):
-			return values, nil, false
-		default:
-			end := 4 + int(binary.BigEndian.Uint32(data))
-			v.Text, data = data[4:end], data[end:]
+		if state == Null || state == Unchanged {
+			values = append(values, Value{State: state})
+			continue
 		}
-		values = append(values, v)
+		if state != Present || len(data) < 4 {
+			return values, nil, false
+		}
+		length := binary.BigEndian.Uint32(data)
+		data = data[4:]
+		if uint64(length) > uint64(len(data)) {
+			return values, nil, false
+		}
+		values = append(values, Value{State: Present, Text: data[:length]})
+		data = data[length:]
 	}
 	return values, data, true
 }

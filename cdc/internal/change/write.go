@@ -2,6 +2,22 @@ package change
 
 import "slices"
 
+// A side says which of a cell's two values appendRow writes.
+type side bool
+
+const (
+	oldValues side = true
+	newValues side = false
+)
+
+// A scope says which columns appendRow writes.
+type scope bool
+
+const (
+	keyColumns scope = true
+	allColumns scope = false
+)
+
 // appendEvent writes the current cells as an event.
 func (e *Encoder) appendEvent(dst []byte, s *Shape, r *Row) []byte {
 	switch r.Op {
@@ -12,15 +28,20 @@ func (e *Encoder) appendEvent(dst []byte, s *Shape, r *Row) []byte {
 	default:
 		dst = append(dst, `{"op":"delete",`...)
 	}
-	dst = e.appendRow(append(append(dst, s.names...), `,"key":`...), s, r.Op == 'D', true)
+	dst = append(dst, s.names...)
+	keySide := newValues
+	if r.Op == 'D' {
+		keySide = oldValues
+	}
+	dst = e.appendRow(append(dst, `,"key":`...), s, keySide, keyColumns)
 	if r.HasOld && slices.ContainsFunc(s.key, func(i int) bool { return e.cells[i].changed }) {
-		dst = e.appendRow(append(dst, `,"old_key":`...), s, true, true)
+		dst = e.appendRow(append(dst, `,"old_key":`...), s, oldValues, keyColumns)
 	}
 	if r.Op != 'D' {
-		dst = e.appendRow(append(dst, `,"record":`...), s, false, false)
+		dst = e.appendRow(append(dst, `,"record":`...), s, newValues, allColumns)
 	}
 	if r.WholeOld {
-		dst = e.appendRow(append(dst, `,"old":`...), s, true, false)
+		dst = e.appendRow(append(dst, `,"old":`...), s, oldValues, allColumns)
 	}
 	if r.WholeOld && r.Op == 'U' {
 		dst = e.appendChanges(append(dst, `,"changes":`...), s)
@@ -43,15 +64,16 @@ func (e *Encoder) appendEvent(dst []byte, s *Shape, r *Row) []byte {
 	return append(dst, e.trailer...)
 }
 
-func (e *Encoder) appendRow(dst []byte, s *Shape, old, keyOnly bool) []byte {
+func (e *Encoder) appendRow(dst []byte, s *Shape, values side, columns scope) []byte {
 	dst = append(dst, '{')
 	for i := range e.cells {
 		c := &e.cells[i]
 		v := c.new
-		if old {
+		if values == oldValues {
 			v = c.old
 		}
-		if v.len() == 0 || c.omitted || keyOnly && !s.columns[i].key {
+		inScope := columns == allColumns || s.columns[i].key
+		if v.len() == 0 || c.omitted || !inScope {
 			continue
 		}
 		dst = append(append(dst, s.columns[i].name...), ':')

@@ -6,7 +6,7 @@ import "bytes"
 const maxDimensions = 6
 
 func (t *Type) appendArray(dst, text []byte) ([]byte, bool) {
-	if len(text) > 0 && text[0] == '[' { // Bounds, such as [0:2]=, which JSON cannot show.
+	if len(text) > 0 && text[0] == '[' { // JSON cannot show bounds such as [0:2]=, so they are dropped.
 		_, text, _ = bytes.Cut(text, []byte("="))
 	}
 	dst, rest, ok := t.appendDimension(dst, text, 1)
@@ -74,13 +74,14 @@ func (t *Type) appendComposite(dst, text []byte) ([]byte, bool) {
 		if !ok {
 			return nil, false
 		}
-		items, text = append(items, item), rest
+		items = append(items, item)
+		text = rest
 	}
 	if len(text) != 1 {
 		return nil, false
 	}
 
-	live := 0
+	live := 0 // the attributes that have not been dropped
 	for _, f := range t.Fields {
 		if f.Type != nil {
 			live++
@@ -89,11 +90,11 @@ func (t *Type) appendComposite(dst, text []byte) ([]byte, bool) {
 	// A value from before an ALTER TYPE lacks the added attributes, or still has the
 	// dropped ones. After both kinds of change there is no telling which item is which.
 	hasDropped := len(items) > live && len(items) == len(t.Fields)
-	switch {
-	case live == 0:
+	lacksAdded := len(items) < live && live == len(t.Fields)
+	if live == 0 {
 		return append(dst, "{}"...), len(items) == 1 && len(items[0]) == 0
-	case len(items) == live, hasDropped, len(items) < live && live == len(t.Fields):
-	default:
+	}
+	if len(items) != live && !hasDropped && !lacksAdded {
 		return nil, false
 	}
 
@@ -114,7 +115,8 @@ func (t *Type) appendComposite(dst, text []byte) ([]byte, bool) {
 		} else {
 			dst = f.Type.Append(dst, unquote(items[0]))
 		}
-		items, separator = items[1:], ','
+		items = items[1:]
+		separator = ','
 	}
 	return append(dst, '}'), true
 }

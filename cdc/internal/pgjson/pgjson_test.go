@@ -45,6 +45,17 @@ func TestValuesThatDoNotFitTheirType(t *testing.T) {
 	}
 }
 
+func TestStringsKeepTheirStoredSpelling(t *testing.T) {
+	for in, want := range map[string]string{
+		"\b\t\n\v\f\r\x01\"\\": `"\b\t\n\u000b\f\r\u0001\"\\"`,
+		"é\xe5\xe6":            "\"é\uFFFD\uFFFD\"",
+	} {
+		if got := string(AppendString(nil, []byte(in))); got != want {
+			t.Errorf("%q: got %s, want %s", in, got, want)
+		}
+	}
+}
+
 func drawType(t *rapid.T, depth int) *Type {
 	switch rapid.IntRange(0, min(4, 2*depth+2)).Draw(t, "kind") {
 	case 0:

@@ -15,7 +15,11 @@ var plain = func() (set [256]bool) {
 	return set
 }()
 
-// AppendString appends text as a JSON string. Bytes that are not UTF-8 become U+FFFD.
+// AppendString appends text as a JSON string. Each byte that is not UTF-8 becomes U+FFFD.
+//
+// It is not jsonx.AppendString, which would change what is stored. That function writes a
+// tab as \u0009 and not as \t, and gives one U+FFFD for a whole run of bad bytes. In a
+// database without an encoding, the second difference would change the keys of rows.
 func AppendString(dst, text []byte) []byte {
 	dst = append(dst, '"')
 	copied := 0
@@ -63,12 +67,14 @@ func appendBool(dst, text []byte) ([]byte, bool) {
 func appendNumber(dst, text []byte) ([]byte, bool) {
 	rest, negative := bytes.CutPrefix(text, []byte("-"))
 	whole, rest := cutDigits(rest)
-	if len(whole) == 0 || len(whole) > 1 && whole[0] == '0' {
+	leadingZero := len(whole) > 1 && whole[0] == '0'
+	if len(whole) == 0 || leadingZero {
 		return nil, false
 	}
 	var fraction []byte
 	if len(rest) > 0 && rest[0] == '.' {
-		if fraction, rest = cutDigits(rest[1:]); len(fraction) == 0 {
+		fraction, rest = cutDigits(rest[1:])
+		if len(fraction) == 0 {
 			return nil, false
 		}
 	}
@@ -82,7 +88,9 @@ func appendNumber(dst, text []byte) ([]byte, bool) {
 	// Only floats have an exponent, after one leading digit. jsonb writes them out in full.
 	const maxExponent = 324
 	exponent, err := strconv.Atoi(string(rest[1:]))
-	if rest[0] != 'e' || err != nil || exponent < -maxExponent || exponent > maxExponent || len(whole) != 1 || whole[0] == '0' {
+	validExponent := rest[0] == 'e' && err == nil && -maxExponent <= exponent && exponent <= maxExponent
+	oneLeadingDigit := len(whole) == 1 && whole[0] != '0'
+	if !validExponent || !oneLeadingDigit {
 		return nil, false
 	}
 	if negative {
@@ -101,7 +109,7 @@ func appendNumber(dst, text []byte) ([]byte, bool) {
 
 func cutDigits(text []byte) (digits, rest []byte) {
 	n := 0
-	for n < len(text) && text[n]-'0' <= 9 {
+	for n < len(text) && '0' <= text[n] && text[n] <= '9' {
 		n++
 	}
 	return text[:n], text[n:]
@@ -115,7 +123,7 @@ func appendZeros(dst []byte, n int) []byte {
 }
 
 // appendTimestamp puts a T between date and time, and gives the zone its minutes.
-// It refuses the infinities, which need no change.
+// It refuses the infinities, which the caller then writes as plain strings.
 func appendTimestamp(dst, text []byte) ([]byte, bool) {
 	for _, b := range text {
 		if !plain[b] {

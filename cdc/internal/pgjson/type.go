@@ -1,6 +1,6 @@
 // Package pgjson turns Postgres's text output into the JSON that to_jsonb gives.
 //
-// The text must come from a session with TimeZone=UTC and DateStyle=ISO.
+// The text must come from a connection with TimeZone=UTC and DateStyle=ISO.
 package pgjson
 
 // A Kind is a rule for turning text into JSON.
@@ -51,7 +51,7 @@ func (t *Type) Append(dst, text []byte) []byte {
 	case Array:
 		out, ok = t.appendArray(dst, text)
 	case Vector:
-		out, ok = t.appendVector(dst, text), true
+		return t.appendVector(dst, text)
 	case Composite:
 		out, ok = t.appendComposite(dst, text)
 	}
@@ -63,5 +63,8 @@ func (t *Type) Append(dst, text []byte) []byte {
 
 // HasComposite reports whether t is or holds a composite, the one kind whose encoding ALTER TYPE can change.
 func (t *Type) HasComposite() bool {
-	return t.Kind == Composite || t.Elem != nil && t.Elem.HasComposite()
+	if t.Kind == Composite {
+		return true
+	}
+	return t.Elem != nil && t.Elem.HasComposite()
 }

@@ -1,5 +1,5 @@
-// Package table is the agreement between the cdc source, which reads Postgres,
-// and the parts of the gateway that serve its tables.
+// Package table holds the types that the cdc source, which reads Postgres, shares
+// with the parts of the gateway that serve its tables.
 package table
 
 import (
@@ -15,7 +15,7 @@ type Info struct {
 	// Key is the primary key or the identity index. It is empty for a table with
 	// neither, whose events carry the whole row as their key.
 	Key []string `json:"key"`
-	// FullIdentity holds the statements that make Postgres send whole old rows.
+	// FullIdentity holds the SQL that makes Postgres send whole old rows, for use in error messages.
 	FullIdentity string `json:"full_identity"`
 }
 
@@ -25,18 +25,19 @@ type Column struct {
 	Type     string `json:"type"` // as format_type spells it
 	Class    Class  `json:"class"`
 	Identity bool   `json:"identity"` // updates and deletes carry its old value
-	Omitted  bool   `json:"omitted"`  // it is never sent, being generated
+	Omitted  bool   `json:"omitted"`  // it is a generated column that Postgres never sends
 }
 
-// A Class says how a filter's value is read as a column's type. A domain has its base type's.
+// A Class says how a filter's value is read as a column's type. A domain has
+// the class of its base type.
 type Class string
 
 // The classes.
 const (
 	Number   Class = "number"   // integers, numeric and floats
 	Text     Class = "text"     // text, varchar, name: any string stands for itself
-	Boolean  Class = "boolean"  //
-	UUID     Class = "uuid"     //
+	Boolean  Class = "boolean"  // boolean
+	UUID     Class = "uuid"     // uuid
 	Document Class = "document" // json, jsonb, arrays, composites: values are taken as they are
 	Other    Class = "other"    // only Postgres can spell its values: dates, enums, char(n) and so on
 )
@@ -44,40 +45,44 @@ const (
 // A Query asks for a table's current rows.
 type Query struct {
 	Table string `json:"table"`
-	// Equal lists, by column, values in Postgres's text form. A row that has none
-	// of a column's values may be left out. The caller filters again, so a
-	// source is free to ignore any of it.
+	// Equal lists, by column, the wanted values in Postgres's text form. The source may
+	// leave out a row whose value in such a column is not listed. It does not have to,
+	// because the caller filters the rows again.
 	Equal map[string][]string `json:"equal,omitempty"`
 }
 
-// A Seam says where a snapshot meets the log. The snapshot holds every change
-// up to Cut but those of the Late transactions, and no change after Cut.
+// A Seam says where a snapshot meets the log. The snapshot holds every change up to
+// Cut, except those of the Late transactions. It holds no change after Cut.
 //
-// Late is rarely set: it takes a transaction that came before another in the WAL
-// and became visible after it. Their changes all lie after From.
+// Late is rarely set. A transaction is late if it came before another one in the WAL,
+// but became visible after it. The changes of late transactions all lie after From.
 type Seam struct {
 	Cut  event.Position `json:"cut"`
 	From event.Position `json:"from,omitempty"`
 	Late []uint32       `json:"late,omitempty"`
 }
 
-// MaxBatch is the most bytes, by [event.Event.Size], for one Append of several events.
+// MaxBatch is the most bytes that one Append may have, as [event.Event.Size] counts
+// them. An Append of a single event may be larger.
 const MaxBatch = 512 << 10
 
-// A Log is one source's part of the log. Append and Save are called one at a
-// time; the others at any time. After an error from either, the source ends its
-// attempt, and the next one starts from the Checkpoint of a new Log.
+// A Log is one source's part of the event log.
+//
+// Only one call of Append or Save may run at a time. The other methods may be called
+// concurrently with anything. A write that returns an error may have been stored all the
+// same, so the source must stop, and start again from the Checkpoint of a new Log.
 type Log interface {
-	// Checkpoint returns what was last stored, or nil if nothing ever was.
+	// Checkpoint returns what was last stored, or nil if nothing ever was. It never blocks.
 	Checkpoint() []byte
-	// Append stores the events and the checkpoint, all or nothing, and returns
-	// once they are on disk. It takes the events over and sets their positions.
+	// Append stores the events and the checkpoint, all or nothing, and blocks until they
+	// are on disk. It sets the events' positions, and the caller must not use them afterwards.
 	Append(ctx context.Context, events []*event.Event, checkpoint []byte) error
-	// Save stores a checkpoint that covers no new events.
+	// Save stores a checkpoint that covers no new events, and blocks until it is on disk.
 	Save(ctx context.Context, checkpoint []byte) error
-	// End returns a position at or after this source's last event, and before its next.
+	// End returns a position at or after this source's last event, and before its next one.
+	// It does not wait for a write that is under way.
 	End() event.Position
-	// Scan calls fn with the events and marks of one channel in (after, until], in
-	// order. What has expired is passed over.
+	// Scan calls fn with the events and markers of one channel in (after, until], in
+	// order, and returns after the last call. It skips events that have expired.
 	Scan(ctx context.Context, channel string, after, until event.Position, fn func(*event.Event)) error
 }
