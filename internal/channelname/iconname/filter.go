@@ -9,7 +9,7 @@ import (
 	"unicode"
 )
 
-// A Filter selects event logs. It marshals to what a node takes.
+// A Filter selects event logs. Its JSON is what an ICON node expects in a request.
 type Filter struct {
 	Event string `json:"event"`
 	Addr  string `json:"addr,omitempty"`
@@ -18,21 +18,22 @@ type Filter struct {
 	Indexed []*string `json:"indexed,omitempty"`
 	Data    []*string `json:"data,omitempty"`
 
-	types []Type
+	types []Type // of the signature's parameters; set by normalize
 }
 
 const anyValue = "null"
 
-// set takes one parameter of a name, still percent-encoded.
+// set stores one parameter of a channel's name. The value is still percent-encoded.
 func (f *Filter) set(key, value string) error {
 	var err error
 	switch key {
 	case "event":
 		f.Event, err = url.PathUnescape(value)
 	case "addr":
-		if f.Addr, err = url.PathUnescape(value); value == "" {
+		if value == "" {
 			return errors.New("addr is empty; give a contract's address, or leave it out for any contract")
 		}
+		f.Addr, err = url.PathUnescape(value)
 	case "indexed":
 		f.Indexed, err = splitValues(value)
 	case "data":
@@ -62,13 +63,14 @@ func splitValues(list string) ([]*string, error) {
 	return values, nil
 }
 
-// normalize checks the filter and rewrites each part in its one form.
+// normalize checks the filter and rewrites each part in its canonical form.
 func (f *Filter) normalize() error {
 	sig, err := ParseSignature(f.Event)
 	if err != nil {
 		return err
 	}
-	f.Event, f.types = sig.String(), sig.Types
+	f.Event = sig.String()
+	f.types = sig.Types
 	if f.Addr != "" {
 		addr, ok := Address.wire(f.Addr)
 		if !ok || !strings.HasPrefix(addr, "cx") {
@@ -91,8 +93,10 @@ func (f *Filter) normalize() error {
 		}
 		*v = wire
 	}
-	// The length of Indexed tells the node which types Data has, so it stays while Data does.
-	if f.Data = trimAny(f.Data); len(f.Data) == 0 {
+	// Trailing wildcards say nothing, and are dropped. Those of Indexed must stay if there is
+	// any Data, because the length of Indexed tells the node which parameter Data starts at.
+	f.Data = trimAny(f.Data)
+	if len(f.Data) == 0 {
 		f.Indexed = trimAny(f.Indexed)
 	}
 	return nil

@@ -5,7 +5,7 @@
 //	block?event=A(str,int)&indexed=null&data=7&event=B()
 //
 // Each event= starts a filter, to which the addr, indexed and data after it
-// belong. Values are separated by commas and percent-encoded, and null matches any.
+// belong. Values are separated by commas and percent-encoded, and null matches any value.
 package iconname
 
 import (
@@ -19,8 +19,8 @@ import (
 
 // The sources.
 const (
-	Block = "block" // a tick for every block, and the logs that match any filter
-	Event = "event" // only the logs
+	Block = "block" // a message for every block, and the contracts' event logs that match a filter
+	Event = "event" // only the event logs
 )
 
 // A Name is a checked channel name, with its filters sorted and distinct.
@@ -51,10 +51,11 @@ func Parse(name string) (Name, error) {
 	var (
 		filters []Filter
 		height  string
-		seen    = map[string]bool{}
+		seen    = map[string]bool{} // the parameters that the current filter has
 	)
 	for param := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' }) {
 		key, value, _ := strings.Cut(param, "=")
+		startsFilter := filters == nil || (key == "event" && seen[key])
 		switch {
 		case key == "from_height":
 			if height != "" || value == "" {
@@ -62,7 +63,7 @@ func Parse(name string) (Name, error) {
 			}
 			height = value
 			continue
-		case filters == nil, key == "event" && seen[key]:
+		case startsFilter:
 			filters = append(filters, Filter{})
 			clear(seen)
 		case seen[key]:

@@ -15,7 +15,7 @@ type filterObject struct {
 	Data    []*scalar `json:"data"`
 }
 
-// FromObject returns the canonical name for the object that a frame may give as a channel's name.
+// FromObject returns the canonical name of a channel that a frame gives as a JSON object.
 func FromObject(raw json.RawMessage) (string, error) {
 	var object struct {
 		Source     string          `json:"source"`
@@ -51,7 +51,7 @@ func decodeStrictly(raw []byte, v any) error {
 	d := json.NewDecoder(bytes.NewReader(raw))
 	d.DisallowUnknownFields()
 	err := d.Decode(v)
-	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok { // Its own text speaks of Go's types.
+	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok { // Its message names Go types, which mean nothing to a client.
 		return errors.New(strings.TrimSuffix("unexpected "+e.Value+" in "+e.Field, " in "))
 	}
 	return err
@@ -62,7 +62,7 @@ type scalar string
 
 func (s *scalar) UnmarshalJSON(raw []byte) error {
 	switch raw[0] {
-	case '"', 'n':
+	case '"', 'n': // a string or null
 		return json.Unmarshal(raw, (*string)(s))
 	case '{', '[':
 		return errors.New("a value must be a string, a number, a boolean or null")

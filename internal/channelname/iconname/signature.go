@@ -20,6 +20,7 @@ const (
 	Address Type = "Address"
 )
 
+// notations describes, for error messages, how a user writes each type.
 var notations = map[Type]string{
 	Int:     "a whole number, in decimal or 0x hex",
 	Str:     "UTF-8 text",
@@ -38,7 +39,7 @@ var (
 // maxIntLength bounds the work that a number in a client's filter can cause.
 const maxIntLength = 1000
 
-// A Signature names an event and types its parameters.
+// A Signature is an event's name and the types of its parameters.
 type Signature struct {
 	Name  string
 	Types []Type
@@ -74,7 +75,7 @@ func (s Signature) String() string {
 }
 
 // Value reads a value in the node's notation as a *big.Int, a bool or a string.
-// One that does not fit its type stays the string it was, so that nothing is lost.
+// A value that does not fit its type is returned as it came, so that nothing is lost.
 func (t Type) Value(wire string) any {
 	switch {
 	case t == Int:
@@ -87,7 +88,7 @@ func (t Type) Value(wire string) any {
 	return wire
 }
 
-// wire writes a user's value in the node's notation, if it fits the type.
+// wire returns a user's value in the node's notation, and reports whether the value fits the type.
 func (t Type) wire(s string) (string, bool) {
 	switch t {
 	case Int:
