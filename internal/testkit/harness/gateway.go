@@ -40,20 +40,24 @@ func Root() string {
 }
 
 var build = sync.OnceValues(func() (string, error) {
-	// The go command leaves a binary that is up to date alone, and replaces another atomically.
-	args := []string{"build", "-o", filepath.Join(Root(), ".tools", "gateway")}
+	// Several test processes may build at once. That is safe, because the go command leaves
+	// an up-to-date binary alone, and replaces an old one atomically.
+	binary := filepath.Join(Root(), ".tools", "gateway")
+	args := []string{"build"}
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		args = []string{"build", "-o", args[2] + "-race", "-race"}
+		binary += "-race"
+		args = append(args, "-race")
 	}
-	cmd := exec.Command("go", append(args, "./cmd/gateway")...)
+	cmd := exec.Command("go", append(args, "-o", binary, "./cmd/gateway")...)
 	cmd.Dir = Root()
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build the gateway: %w\n%s", err, out)
 	}
-	return args[2], nil
+	return binary, nil
 })
 
-// Binary builds the gateway, with the race detector if the test has it.
+// Binary returns the path of the gateway, which the first call builds. The gateway has
+// the race detector if the test has it.
 func Binary(t testing.TB) string {
 	t.Helper()
 	testserver.Needed(t)
@@ -64,23 +68,25 @@ func Binary(t testing.TB) string {
 	return path
 }
 
-// Command returns the binary with these arguments, in an empty directory, with none of the user's settings.
+// Command returns a command that runs the gateway in an empty directory, with none of
+// the settings in the user's environment.
 func Command(t testing.TB, env []string, args ...string) *exec.Cmd {
 	t.Helper()
 	cmd := exec.Command(Binary(t), args...)
 	cmd.Dir = t.TempDir()
-	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(pair string) bool {
+	inherited := slices.DeleteFunc(os.Environ(), func(pair string) bool {
 		return strings.HasPrefix(pair, "GATEWAY_") || strings.Contains(pair, "YGGDRASIL_")
-	}), append(env, "GORACE=atexit_sleep_ms=0")...)
+	})
+	cmd.Env = slices.Concat(inherited, env, []string{"GORACE=atexit_sleep_ms=0"})
 	return cmd
 }
 
 // A Gateway is a running binary. It keeps its port and its data across restarts.
 type Gateway struct {
-	// Process is the present one. Only the test's own goroutine may use it.
+	// Process is replaced at each start. Only the test's own goroutine may use it.
 	*testserver.Process
 	URL  string // http://127.0.0.1:port
-	Data string
+	Data string // the data directory
 	Key  string // what requests and sockets authenticate with, unless they say otherwise
 	Args []string
 	Env  []string
@@ -101,7 +107,8 @@ func Env(pairs ...string) Option { return func(g *Gateway) { g.Env = append(g.En
 
 // Keyed gives the gateway [APIKey] and [JWTSecret].
 func Keyed(g *Gateway) {
-	g.Key, g.Env = APIKey, append(g.Env, "GATEWAY_API_KEY="+APIKey, "GATEWAY_JWT_SECRET="+JWTSecret)
+	g.Key = APIKey
+	g.Env = append(g.Env, "GATEWAY_API_KEY="+APIKey, "GATEWAY_JWT_SECRET="+JWTSecret)
 }
 
 // Config gives the gateway a configuration file, formatted as by Sprintf.
@@ -141,7 +148,7 @@ func Start(t testing.TB, options ...Option) *Gateway {
 
 var crashed = regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal error: )`)
 
-// Launch starts the process, and does not wait. The test fails if it ever panics or races.
+// Launch starts the process, and does not wait. The test fails if the process ever panics or races.
 func (g *Gateway) Launch() {
 	g.t.Helper()
 	args := append([]string{"--listen", g.Addr(), "--data", g.Data}, g.Args...)
@@ -157,14 +164,14 @@ func (g *Gateway) Launch() {
 	})
 }
 
-// Start starts the process, again if it has run before, and waits until it is ready.
+// Start starts or restarts the process, and waits until it is ready.
 func (g *Gateway) Start() {
 	g.t.Helper()
 	g.Launch()
 	g.AwaitReady()
 }
 
-// AwaitReady waits for /readyz.
+// AwaitReady blocks until /readyz answers 200, and fails the test if the process ends first.
 func (g *Gateway) AwaitReady() {
 	g.t.Helper()
 	testserver.Eventually(g.t, func() error {
@@ -188,7 +195,7 @@ func (g *Gateway) Stop() {
 	select {
 	case <-g.Done():
 	case <-time.After(Patience):
-		g.Signal(syscall.SIGQUIT) // It prints what it was waiting for.
+		g.Signal(syscall.SIGQUIT) // This makes the gateway print what its goroutines are waiting for.
 	}
 	if code := g.ExitCode(); code != 0 {
 		g.t.Fatalf("the gateway stopped with status %d:\n%.20000s", code, g.Output())

@@ -24,7 +24,7 @@ type Object = map[string]any
 
 var client = &http.Client{Timeout: Patience, Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
 
-// A Request is an HTTP request of the gateway.
+// A Request is an HTTP request to the gateway.
 type Request struct {
 	Method, Path string
 	Body         any    // a string is sent as it is, and all else as JSON
@@ -32,14 +32,14 @@ type Request struct {
 	Header       map[string]string
 }
 
-// A Response has been read whole.
+// A Response is an HTTP response whose body has been read to the end.
 type Response struct {
 	Status int
 	Header http.Header
 	Body   []byte
 }
 
-// Get returns the value at a path with dots in the JSON body, as [Frame.Get] does.
+// Get returns the value at a path in the JSON body, as [Frame.Get] does.
 func (r Response) Get(path string) string { return get(r.Body, path) }
 
 // Try makes a request. It is safe for concurrent use, and returns an error if there was no answer.
@@ -155,7 +155,7 @@ func Token(claims Object) string {
 	return token
 }
 
-// Grant returns a token for a sub with one grant.
+// Grant returns a token for the subject sub, with one grant.
 func Grant(sub, channel string, rights ...string) string {
 	return Token(Object{"sub": sub, "grants": []Object{{"channel": channel, "allow": rights}}})
 }

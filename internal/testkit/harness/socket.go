@@ -15,13 +15,13 @@ import (
 	"github.com/tidwall/gjson"
 )
 
-// A Frame is one that the gateway sent.
+// A Frame is a frame that the gateway sent.
 type Frame struct {
 	Type, Channel, Topic, Cursor, Reason, Code, Message, Delivery string
 
 	Attempt int
 	Data    json.RawMessage
-	Text    string `json:"-"`
+	Text    string `json:"-"` // the whole frame
 }
 
 // Get returns the value at a path, in gjson's syntax: a string's text, any other value's JSON, or "" if there is none.
@@ -35,21 +35,22 @@ func get(text []byte, path string) string {
 	return value.Raw
 }
 
-// checkedFrames is how many of a stream's events are checked against the document. All other frames are.
+// checkedFrames bounds the cost of checking frames against openapi.yaml. After this many
+// frames of a stream, Y_EVENT frames are no longer checked. Other types always are.
 const checkedFrames = 20
 
-// A Stream is frames from the gateway, over any transport. Nothing is read
-// from the connection but when the test asks, and one goroutine may ask at a time.
+// A Stream reads frames from the gateway, over any transport. It reads from the
+// connection only when the test asks for a frame, and one goroutine may ask at a time.
 type Stream struct {
 	// Pings makes Read return Y_PING too.
 	Pings bool
 
 	t      testing.TB
 	read   func(ctx context.Context) ([]byte, error)
-	events int
+	frames int // how many have been read
 }
 
-// Read returns the next frame, or why there is none.
+// Read blocks until the next frame comes, the connection fails, or ctx ends.
 func (s *Stream) Read(ctx context.Context) (Frame, error) {
 	for {
 		text, err := s.read(ctx)
@@ -60,7 +61,8 @@ func (s *Stream) Read(ctx context.Context) (Frame, error) {
 		if err := json.Unmarshal(text, &f); err != nil {
 			return f, fmt.Errorf("frame %.300s: %w", text, err)
 		}
-		if s.events++; f.Type != "Y_EVENT" || s.events <= checkedFrames {
+		s.frames++
+		if f.Type != "Y_EVENT" || s.frames <= checkedFrames {
 			if err := checkFrame(f.Type, text); err != nil {
 				s.t.Errorf("frame %.300s does not fit openapi.yaml: %.500v", text, err)
 			}
@@ -83,7 +85,8 @@ func (s *Stream) Next() Frame {
 	return f
 }
 
-// Expect fails the test unless the next frame has the type, and the values at the paths: Expect("Y_GAP", "reason", "expired").
+// Expect fails the test unless the next frame has the given type, and the given value
+// at each path. For example: Expect("Y_GAP", "reason", "expired").
 func (s *Stream) Expect(kind string, pathsAndValues ...string) Frame {
 	s.t.Helper()
 	f := s.Next()
@@ -104,7 +107,8 @@ type Socket struct {
 // TryDial connects, with a credential as for [Request.As]. The query may be empty. The caller closes the socket.
 func (g *Gateway) TryDial(ctx context.Context, credential, query string) (*Socket, error) {
 	options := &websocket.DialOptions{HTTPHeader: http.Header{}}
-	if credential = cmp.Or(credential, g.Key); credential != "" && credential != Nobody {
+	credential = cmp.Or(credential, g.Key)
+	if credential != "" && credential != Nobody {
 		options.HTTPHeader.Set("Authorization", "Bearer "+credential)
 	}
 	conn, _, err := websocket.Dial(ctx, strings.TrimSuffix(g.URL+"/v1/ws?"+query, "?"), options) //nolint:bodyclose // The library closes it.
@@ -144,7 +148,7 @@ func (s *Socket) Write(ctx context.Context, frame any) error {
 	return s.Conn.Write(ctx, websocket.MessageText, []byte(encode(frame)))
 }
 
-// Send is Write that fails the test.
+// Send is like Write, but fails the test on an error.
 func (s *Socket) Send(frame any) {
 	s.t.Helper()
 	if err := s.Write(context.Background(), frame); err != nil {
@@ -173,7 +177,7 @@ func (s *Socket) Refused(code, channel string, options Object) Frame {
 	return s.Expect("Y_ERROR", "code", code)
 }
 
-// Sync fails the test if any frame was queued before a ping that it sends now.
+// Sync checks that no frame is pending. It sends a ping, and fails the test unless the answer is the next frame.
 func (s *Socket) Sync() {
 	s.t.Helper()
 	s.Send(`{"type":"ping","ref":"sync"}`)
@@ -195,5 +199,5 @@ func (s *Socket) ExpectClose(code int) {
 	}
 }
 
-// Close drops the connection with no goodbye.
+// Close drops the connection without a close frame.
 func (s *Socket) Close() { _ = s.Conn.CloseNow() }

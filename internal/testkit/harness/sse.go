@@ -33,7 +33,7 @@ func (g *Gateway) Events(query, lastID string) *Events {
 	if g.Key != "" && !req.URL.Query().Has("token") {
 		req.Header.Set("Authorization", "Bearer "+g.Key)
 	}
-	resp, err := client.Transport.RoundTrip(req) //nolint:bodyclose // Ending its context does.
+	resp, err := client.Transport.RoundTrip(req) //nolint:bodyclose // Ending the context closes the body.
 	if err != nil {
 		g.t.Fatal(err)
 	}
@@ -41,13 +41,15 @@ func (g *Gateway) Events(query, lastID string) *Events {
 		body, _ := io.ReadAll(resp.Body)
 		g.t.Fatalf("GET /v1/events?%s: %d %s", query, resp.StatusCode, body)
 	}
-	e, lines := &Events{Header: resp.Header, LastID: lastID, Close: cancel}, bufio.NewReader(resp.Body)
+	e := &Events{Header: resp.Header, LastID: lastID, Close: cancel}
+	lines := bufio.NewReader(resp.Body)
 	e.Stream = Stream{t: g.t, read: func(ctx context.Context) (data []byte, err error) {
 		defer context.AfterFunc(ctx, cancel)()
 		for {
 			line, err := lines.ReadBytes('\n')
-			switch field, value, _ := bytes.Cut(bytes.TrimSuffix(line, []byte("\n")), []byte(": ")); {
-			case err != nil || len(field) == 0:
+			field, value, _ := bytes.Cut(bytes.TrimSuffix(line, []byte("\n")), []byte(": "))
+			switch {
+			case err != nil || len(field) == 0: // An empty line ends the event.
 				return data, err
 			case string(field) == "id":
 				e.LastID = string(value)

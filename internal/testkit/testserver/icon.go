@@ -1,6 +1,7 @@
 package testserver
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
@@ -8,20 +9,24 @@ import (
 	"net/http"
 	"sync"
 	"testing"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 )
 
 // ICON stands in for an ICON node on the network icon_dex. Its chain starts at
-// block 0, grows only by Mine, and outlasts Kill.
+// block 0, grows only by Mine, and outlasts Kill. Start and Kill must not overlap, and the
+// other methods may be called concurrently.
 type ICON struct {
 	t       testing.TB
 	addr    string
 	server  *http.Server
-	running sync.WaitGroup
+	serving *supervise.Tasks // replaced at each Start
+	changed coalesce.Signal  // a block was mined, or a stream ended
 
 	mu         sync.Mutex
 	blocks     [][]ICONTx
-	grown      chan struct{} // closed and replaced by Mine
-	oldest     int
+	oldest     int // the lowest height that a stream may start at
 	maxStreams int
 	streams    map[*iconStream]struct{}
 	down       bool
@@ -42,7 +47,7 @@ type ICONLog struct {
 func StartICON(t testing.TB) *ICON {
 	t.Helper()
 	n := &ICON{
-		t: t, addr: "127.0.0.1:0", blocks: [][]ICONTx{nil}, grown: make(chan struct{}),
+		t: t, addr: "127.0.0.1:0", blocks: [][]ICONTx{nil},
 		maxStreams: 10, streams: map[*iconStream]struct{}{},
 	}
 	n.Start()
@@ -74,15 +79,17 @@ func (n *ICON) Start() {
 		n.addr = l.Addr().String()
 	}
 	n.server = server
-	n.running.Go(func() { _ = server.Serve(l) }) // It always ends with an error.
+	n.serving = new(supervise.Tasks)
+	n.serving.Go(func() { _ = server.Serve(l) }) // It always ends with an error.
 }
 
-// Kill closes the port and every connection.
+// Kill closes the port and every connection, and blocks until the streams have ended.
 func (n *ICON) Kill() {
 	n.locked(func() { n.down = true })
 	n.server.Close()
 	n.Drop()
-	n.running.Wait()
+	n.serving.Wait()
+	_ = n.changed.Until(context.Background(), func() bool { return n.Streams() == 0 }) // The context never ends.
 }
 
 // Mine adds a block and returns its height. As on a real chain, the logs of its
@@ -91,13 +98,12 @@ func (n *ICON) Mine(txs ...ICONTx) (height int) {
 	n.locked(func() {
 		height = len(n.blocks)
 		n.blocks = append(n.blocks, txs)
-		close(n.grown)
-		n.grown = make(chan struct{})
 	})
+	n.changed.Broadcast()
 	return height
 }
 
-// Drop closes every stream without a word.
+// Drop closes every stream without a close frame.
 func (n *ICON) Drop() { n.eachStream(func(s *iconStream) { s.cancel() }) }
 
 // Stall makes the open streams send nothing more, while the node answers all else.

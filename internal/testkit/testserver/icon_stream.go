@@ -46,18 +46,11 @@ func (n *ICON) serveStream(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
 	s := &iconStream{cancel: cancel}
-	var down, full bool
-	n.locked(func() {
-		if down, full = n.down, len(n.streams) >= n.maxStreams; !down {
-			n.streams[s] = struct{}{}
-			n.running.Add(1)
-		}
-	})
-	if down {
+	added, full := n.addStream(s)
+	if !added {
 		return
 	}
-	defer n.running.Done()
-	defer n.locked(func() { delete(n.streams, s) })
+	defer n.removeStream(s)
 
 	c, err := websocket.Accept(w, r, nil)
 	if err != nil {
@@ -75,7 +68,8 @@ func (n *ICON) serveStream(w http.ResponseWriter, r *http.Request) {
 	}
 
 	ctx = c.CloseRead(ctx)
-	interval, reported := iconNumber(req.ProgressInterval), 0
+	interval := iconNumber(req.ProgressInterval)
+	reported := 0 // the height of the last progress frame
 	for height := iconNumber(req.Height); ; height++ {
 		txs, ok := n.await(ctx, height)
 		if !ok {
@@ -91,7 +85,8 @@ func (n *ICON) serveStream(w http.ResponseWriter, r *http.Request) {
 			frames = append(frames, req.blockFrame(height, n.Hash(height), txs))
 		}
 		if interval > 0 && (reported == 0 || frames != nil || height-reported >= interval) {
-			frames, reported = append(frames, iconFrame{"progress": iconHex(height)}), height
+			frames = append(frames, iconFrame{"progress": iconHex(height)})
+			reported = height
 		}
 		for _, f := range frames {
 			if wsjson.Write(ctx, c, f) != nil {
@@ -101,7 +96,25 @@ func (n *ICON) serveStream(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// admit reads a request and returns the first frame.
+// addStream records a stream unless the node is down. It also reports whether the node was
+// full, in which case the stream is refused once its request has been read.
+func (n *ICON) addStream(s *iconStream) (added, full bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.down {
+		return false, false
+	}
+	full = len(n.streams) >= n.maxStreams
+	n.streams[s] = struct{}{}
+	return true, full
+}
+
+func (n *ICON) removeStream(s *iconStream) {
+	n.locked(func() { delete(n.streams, s) })
+	n.changed.Broadcast()
+}
+
+// admit parses a request, and returns it with the frame that accepts or refuses it.
 func (n *ICON) admit(raw []byte, events, full bool) (req iconRequest, answer iconFrame) {
 	var into any = &req.iconBlockRequest
 	if events {
@@ -127,24 +140,19 @@ func (n *ICON) admit(raw []byte, events, full bool) (req iconRequest, answer ico
 	return req, iconFrame{"code": 0}
 }
 
-// await waits for the block at height, and returns the transactions that it reports: its parent's.
+// await blocks until the block at height is mined, and returns the transactions that the
+// block reports. Those are the transactions of the block before it.
 func (n *ICON) await(ctx context.Context, height int) (txs []ICONTx, ok bool) {
-	for {
-		var grown chan struct{}
-		n.locked(func() {
-			if grown, ok = n.grown, height < len(n.blocks); ok && height > 0 {
-				txs = n.blocks[height-1]
-			}
-		})
-		if ok {
-			return txs, true
+	err := n.changed.Until(ctx, func() bool {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		mined := height < len(n.blocks)
+		if mined && height > 0 {
+			txs = n.blocks[height-1]
 		}
-		select {
-		case <-grown:
-		case <-ctx.Done():
-			return nil, false
-		}
-	}
+		return mined
+	})
+	return txs, err == nil
 }
 
 func (r iconRequest) eventFrames(height int, hash string, txs []ICONTx) (frames []iconFrame) {
@@ -162,33 +170,47 @@ func (r iconRequest) eventFrames(height int, hash string, txs []ICONTx) (frames 
 
 func (r iconRequest) blockFrame(height int, hash string, txs []ICONTx) iconFrame {
 	frame := iconFrame{"hash": hash, "height": iconHex(height)}
-	indexes, events, logs := make([][]any, len(r.Filters)), make([][]any, len(r.Filters)), make([][]any, len(r.Filters))
+	// Each of these has a list for every filter, with an item for every transaction that matches.
+	var indexes, events, logs [][]any
+	anyMatch := false
 	for f, filter := range r.Filters {
-		indexes[f], events[f], logs[f] = []any{}, []any{}, []any{}
+		indexes = append(indexes, []any{})
+		events = append(events, []any{})
+		logs = append(logs, []any{})
 		for i, tx := range txs {
-			if e, l := tx.match(filter); e != nil {
-				indexes[f], events[f], logs[f] = append(indexes[f], iconHex(i)), append(events[f], e), append(logs[f], l)
-				frame["indexes"], frame["events"] = indexes, events
-				if r.Logs == "0x1" {
-					frame["logs"] = logs
-				}
+			if txEvents, txLogs := tx.match(filter); txEvents != nil {
+				anyMatch = true
+				indexes[f] = append(indexes[f], iconHex(i))
+				events[f] = append(events[f], txEvents)
+				logs[f] = append(logs[f], txLogs)
 			}
 		}
+	}
+	if !anyMatch {
+		return frame
+	}
+	frame["indexes"] = indexes
+	frame["events"] = events
+	if r.Logs == "0x1" {
+		frame["logs"] = logs
 	}
 	return frame
 }
 
 // match returns the logs that pass any filter, and their places in the transaction.
 func (tx ICONTx) match(filters ...iconFilter) (events []string, logs []ICONLog) {
-	for i, log := range tx {
-		if slices.ContainsFunc(filters, func(f iconFilter) bool {
-			return f.Event == log.Indexed[0] && (f.Addr == "" || f.Addr == log.Address) &&
-				iconValuesMatch(f.Indexed, log.Indexed[1:]) && iconValuesMatch(f.Data, log.Data)
-		}) {
-			events, logs = append(events, iconHex(i)), append(logs, log)
+	for i, emitted := range tx {
+		if slices.ContainsFunc(filters, emitted.passes) {
+			events = append(events, iconHex(i))
+			logs = append(logs, emitted)
 		}
 	}
 	return events, logs
+}
+
+func (l ICONLog) passes(f iconFilter) bool {
+	addressMatches := f.Addr == "" || f.Addr == l.Address
+	return f.Event == l.Indexed[0] && addressMatches && iconValuesMatch(f.Indexed, l.Indexed[1:]) && iconValuesMatch(f.Data, l.Data)
 }
 
 func iconValuesMatch(want, got []any) bool {
@@ -198,7 +220,7 @@ func iconValuesMatch(want, got []any) bool {
 
 func iconHex(n int) string { return fmt.Sprintf("%#x", n) }
 
-// iconNumber reads hex. What is left out is 0, as on a real node.
+// iconNumber reads hex. A missing number is 0, as on a real node.
 func iconNumber(hex string) int {
 	n, _ := strconv.ParseInt(strings.TrimPrefix(hex, "0x"), 16, 0)
 	return int(n)

@@ -13,7 +13,7 @@ import (
 // A NATS is a JetStream server, built from the module that the gateway embeds.
 type NATS struct {
 	*Process
-	// Routes are the proxies through which it and the others of its cluster reach each other.
+	// Routes are the proxies through which this server and the others of its cluster reach each other.
 	Routes []*Proxy
 
 	t              testing.TB
@@ -21,7 +21,8 @@ type NATS struct {
 	port           int
 }
 
-// StartNATS starts a cluster of servers, or one alone. Config is added to each one's configuration.
+// StartNATS starts a cluster of servers, or a lone server if count is 1. It adds config
+// to each server's configuration.
 func StartNATS(t testing.TB, count int, config string) []*NATS {
 	t.Helper()
 	Needed(t)
@@ -29,7 +30,8 @@ func StartNATS(t testing.TB, count int, config string) []*NATS {
 	if out, err := exec.Command("go", "build", "-o", binary, "github.com/nats-io/nats-server/v2").CombinedOutput(); err != nil {
 		t.Fatalf("build nats-server: %v\n%s", err, out)
 	}
-	servers, routePorts := make([]*NATS, count), make([]int, count)
+	servers := make([]*NATS, count)
+	routePorts := make([]int, count)
 	for i := range servers {
 		servers[i] = &NATS{t: t, binary: binary, config: filepath.Join(t.TempDir(), "nats.conf"), port: FreePort(t)}
 		routePorts[i] = FreePort(t)
@@ -40,10 +42,13 @@ func StartNATS(t testing.TB, count int, config string) []*NATS {
 		for j, other := range servers {
 			if j != i {
 				proxy := StartProxy(t, fmt.Sprint("127.0.0.1:", routePorts[j]))
-				routes, s.Routes, other.Routes = append(routes, `"nats://`+proxy.Addr()+`"`), append(s.Routes, proxy), append(other.Routes, proxy)
+				routes = append(routes, `"nats://`+proxy.Addr()+`"`)
+				s.Routes = append(s.Routes, proxy)
+				other.Routes = append(other.Routes, proxy)
 			}
 		}
-		if count > 1 { // What it advertises leads nowhere, so that no route bypasses the proxies.
+		if count > 1 {
+			// Nothing listens on the advertised port, so that no route bypasses the proxies.
 			text += fmt.Sprintf(`cluster {name: test, listen: "127.0.0.1:%d", advertise: "127.0.0.1:%d", routes: [%s], ping_interval: "1s", ping_max: 2}`,
 				routePorts[i], FreePort(t), strings.Join(routes, ","))
 		}
@@ -61,7 +66,7 @@ func (s *NATS) Addr() string { return fmt.Sprint("127.0.0.1:", s.port) }
 // StoreDir returns the directory that holds the server's streams.
 func (s *NATS) StoreDir() string { return filepath.Join(filepath.Dir(s.config), "jetstream") }
 
-// Start starts the server again, with the data that it had.
+// Start starts the server again, with the data that it had. It blocks until the server takes connections.
 func (s *NATS) Start() {
 	s.t.Helper()
 	s.Process = Start(s.t, exec.Command(s.binary, "-c", s.config))

@@ -68,7 +68,7 @@ func StartPostgres(t testing.TB, options ...PostgresOption) *Postgres {
 	}
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	p.dir = dir
-	p.giveAway(t, dir)
+	p.chown(t, dir)
 
 	defaults := []PostgresOption{
 		PostgresSetting("listen_addresses", "127.0.0.1"),
@@ -110,7 +110,7 @@ func (p *Postgres) restore(t testing.TB) {
 		if err != nil {
 			return err
 		}
-		p.giveAway(t, path)
+		p.chown(t, path)
 		return os.Chmod(path, 0o700) // Postgres refuses a directory that others can read.
 	})
 	if err != nil {
@@ -133,7 +133,8 @@ func postgresAccount(t testing.TB) *syscall.Credential {
 	return &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
 }
 
-func (p *Postgres) giveAway(t testing.TB, path string) {
+// chown gives a file to the account that the server runs as.
+func (p *Postgres) chown(t testing.TB, path string) {
 	t.Helper()
 	if p.account == nil {
 		return
@@ -143,7 +144,8 @@ func (p *Postgres) giveAway(t testing.TB, path string) {
 	}
 }
 
-// locate finds the server's programs, and copies them if they are in a checkout that its account cannot read.
+// locate finds the server's programs. It copies them out of the checkout if the server's
+// account cannot read them there.
 func (p *Postgres) locate(t testing.TB) {
 	t.Helper()
 	if p.version != 18 {
@@ -167,7 +169,8 @@ func (p *Postgres) locate(t testing.TB) {
 	p.bin = filepath.Join(clone, "bin")
 }
 
-// debianBin returns the directory of the given version or, on a release that ships another, of that one.
+// debianBin returns the directory of Debian's programs for the given version. If that
+// version is not installed, it returns the directory of one that is.
 func debianBin(t testing.TB, version int) string {
 	t.Helper()
 	for _, pattern := range []string{strconv.Itoa(version), "*"} {
@@ -263,12 +266,12 @@ func (p *Postgres) Restart(t testing.TB) {
 func (p *Postgres) end(t testing.TB, sig syscall.Signal) {
 	t.Helper()
 	p.process.Signal(sig)
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), waitTimeout)
 	defer cancel()
 	select {
 	case <-p.process.Done():
 	case <-ctx.Done():
-		t.Fatalf("postgres has not stopped after %v", patience)
+		t.Fatalf("postgres has not stopped after %v", waitTimeout)
 	}
 }
 
@@ -299,11 +302,11 @@ func (p *Postgres) WriteFile(t testing.TB, name string, content []byte) {
 	if err := os.WriteFile(path, content, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	p.giveAway(t, path)
+	p.chown(t, path)
 }
 
 // Tool returns the path of a client program such as pgbench or pg_recvlogical.
-// It is Debian's whatever the server's version, as the other ships none.
+// The program is always Debian's, because the Postgres 18 that tests install has no clients.
 func (p *Postgres) Tool(t testing.TB, name string) string {
 	t.Helper()
 	return filepath.Join(debianBin(t, p.version), name)
@@ -327,7 +330,7 @@ func (p *Postgres) Connect(t testing.TB) *pgx.Conn {
 // statements, which then make one transaction.
 func (p *Postgres) Exec(t testing.TB, sql string, args ...any) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), waitTimeout)
 	defer cancel()
 	conn, err := pgx.Connect(ctx, p.URL())
 	if err != nil {

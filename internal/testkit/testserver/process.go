@@ -4,6 +4,7 @@ package testserver
 
 import (
 	"bytes"
+	"context"
 	"math/rand/v2"
 	"net"
 	"os/exec"
@@ -12,10 +13,12 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 )
 
-// patience bounds every wait. It is generous because a passing test never uses it up.
-const patience = 90 * time.Second
+// waitTimeout bounds every wait. It is generous because a passing test never uses it up.
+const waitTimeout = 90 * time.Second
 
 // Needed skips a test that needs a server or the built binary if `go test -short`
 // is running, as it is under `make check`. Every function that starts one calls it.
@@ -26,24 +29,23 @@ func Needed(t testing.TB) {
 	}
 }
 
-// Eventually polls until check returns nil, and fails the test with its last error if it never does.
+// polling pauses for 1 ms at first, and for 64 ms at most.
+var polling = backoff.Policy{Window: 2 * time.Millisecond, Doublings: 6, Slots: 1}
+
+// Eventually polls until check returns nil, and fails the test with the last error if that
+// never happens. It calls check on the caller's goroutine, so check may fail the test itself.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	deadline := time.Now().Add(patience)
-	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
-		err := check()
-		if err == nil {
-			return
-		}
-		if time.Now().After(deadline) {
-			t.Fatalf("still failing after %v: %v", patience, err)
-		}
-		time.Sleep(pause)
+	// The test's own context would not do, because it has ended by the time that cleanups run.
+	ctx, cancel := context.WithTimeout(context.Background(), waitTimeout)
+	defer cancel()
+	if err := polling.Until(ctx, check); err != nil {
+		t.Fatalf("still failing after %v: %v", waitTimeout, err)
 	}
 }
 
 // FreePort returns a loopback port that stays free for the test, also while its
-// server is down. It lies below those that outgoing connections get, and a UDP
+// server is down. The port is below the range that outgoing connections use. A UDP
 // socket of the same number reserves it against tests in other processes.
 func FreePort(t testing.TB) int {
 	t.Helper()
@@ -65,6 +67,7 @@ func FreePort(t testing.TB) int {
 }
 
 // A Process is a child process, in a process group of its own, that ends with its test.
+// Its methods may be called concurrently.
 type Process struct {
 	cmd  *exec.Cmd
 	done chan struct{}
@@ -81,13 +84,15 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
 	}
 	cmd.SysProcAttr.Setpgid = true
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = p, p, time.Second
+	cmd.Stdout = p
+	cmd.Stderr = p
+	cmd.WaitDelay = time.Second
 	if err := cmd.Start(); err != nil {
 		t.Fatalf("start %s (`make test` installs what tests need): %v", cmd.Path, err)
 	}
 	go func() {
 		defer close(p.done)
-		_ = cmd.Wait() // ExitCode tells.
+		_ = cmd.Wait() // ExitCode reports the outcome.
 	}()
 	t.Cleanup(func() {
 		p.Kill()
@@ -118,7 +123,7 @@ func (p *Process) PID() int { return p.cmd.Process.Pid }
 // Done is closed once the process has ended.
 func (p *Process) Done() <-chan struct{} { return p.done }
 
-// ExitCode waits for the process to end.
+// ExitCode blocks until the process has ended, and returns its status.
 func (p *Process) ExitCode() int {
 	<-p.done
 	return p.cmd.ProcessState.ExitCode()

@@ -4,13 +4,16 @@ import (
 	"net"
 	"sync"
 	"testing"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 )
 
-// A Proxy forwards TCP on loopback, and fails as a network does.
+// A Proxy forwards TCP on loopback, and can be made to fail as a network does.
+// Its methods may be called concurrently, and none waits for the network.
 type Proxy struct {
 	listener net.Listener
 	target   string
-	running  sync.WaitGroup
+	running  supervise.Tasks
 
 	mu      sync.Mutex
 	changed *sync.Cond
@@ -74,6 +77,7 @@ func (p *Proxy) update(change func()) {
 	p.changed.Broadcast()
 }
 
+// track records an open connection. If the proxy has closed, it closes c and reports false.
 func (p *Proxy) track(c net.Conn) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -90,8 +94,8 @@ func (p *Proxy) drop(c net.Conn) {
 	p.update(func() { delete(p.conns, c) })
 }
 
-// pass waits out a freeze, and reports whether c is still open.
-func (p *Proxy) pass(c net.Conn) bool {
+// awaitThaw blocks while the proxy is frozen, and reports whether c is still open.
+func (p *Proxy) awaitThaw(c net.Conn) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for {
@@ -104,7 +108,7 @@ func (p *Proxy) pass(c net.Conn) bool {
 
 func (p *Proxy) serve(client net.Conn) {
 	defer p.drop(client)
-	if !p.pass(client) {
+	if !p.awaitThaw(client) {
 		return
 	}
 	server, err := net.Dial("tcp", p.target)
@@ -121,7 +125,7 @@ func (p *Proxy) forward(to, from net.Conn) {
 	buf := make([]byte, 32<<10)
 	for {
 		n, readErr := from.Read(buf)
-		if !p.pass(from) { // A freeze holds back the end of the stream too.
+		if !p.awaitThaw(from) { // A freeze holds back the end of the stream too.
 			return
 		}
 		if _, err := to.Write(buf[:n]); err != nil || readErr != nil {

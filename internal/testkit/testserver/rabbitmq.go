@@ -81,11 +81,11 @@ func (r *RabbitMQ) URL() string { return "amqp://guest:guest@" + r.Addr() + "/" 
 // Kill ends the node with SIGKILL.
 func (r *RabbitMQ) Kill() { r.process.Kill() }
 
-// Start starts a killed node again, on the same port and with the same data.
+// Start starts a killed node again, on the same port and with the same data. It blocks until the node is ready.
 func (r *RabbitMQ) Start() {
 	r.t.Helper()
 	cmd := r.command("rabbitmq-server")
-	// With this the script becomes the node instead of forking it, so Kill waits for the node itself.
+	// With this variable, the start script becomes the node instead of forking it, so Kill waits for the node itself.
 	cmd.Env = append(cmd.Env, "RUNNING_UNDER_SYSTEMD=true")
 	r.process = Start(r.t, cmd)
 	awaitOutput(r.t, r.process, "Server startup complete")
@@ -107,6 +107,7 @@ func (r *RabbitMQ) command(name string, args ...string) *exec.Cmd {
 		name = path
 	}
 	cmd := exec.Command(name, args...)
-	cmd.Dir, cmd.Env = r.dir, r.env
+	cmd.Dir = r.dir
+	cmd.Env = r.env
 	return cmd
 }

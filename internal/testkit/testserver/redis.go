@@ -25,7 +25,7 @@ func StartRedis(t testing.TB, config ...string) *Redis {
 	return startRedis(t, "Ready to accept connections", config)
 }
 
-// StartSentinel starts a Sentinel that watches master under the given name and needs no other's vote.
+// StartSentinel starts a Sentinel that watches master under the given name and can start a failover alone.
 func StartSentinel(t testing.TB, name string, master *Redis, config ...string) *Redis {
 	t.Helper()
 	monitor := fmt.Sprintf("sentinel monitor %s 127.0.0.1 %d 1", name, master.port)
@@ -55,7 +55,7 @@ func (r *Redis) URL() string { return "redis://" + r.Addr() }
 // Kill ends the server with SIGKILL.
 func (r *Redis) Kill() { r.process.Kill() }
 
-// Start starts a killed server again, on the same port.
+// Start starts a killed server again, on the same port. It blocks until the server is ready.
 func (r *Redis) Start() {
 	r.t.Helper()
 	r.process = Start(r.t, exec.Command("redis-server", r.args...))

@@ -10,11 +10,11 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-const patience = time.Minute
+const waitTimeout = time.Minute
 
 // Context returns a context that bounds a call that should succeed.
 func Context(t testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitTimeout)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -49,26 +49,29 @@ func Refused(t testing.TB, err error, code pubsub.Code, text string) {
 	}
 }
 
-// Diagnosed checks that a finding of the given level mentions text, that none is
+// Diagnosed checks that a finding of the given severity mentions text, that none is
 // worse, that each fault has a fix, and that none holds the word "secret".
-func Diagnosed(t testing.TB, a pubsub.Adapter, level pubsub.Level, text string) {
+func Diagnosed(t testing.TB, a pubsub.Adapter, severity pubsub.Level, text string) {
 	t.Helper()
 	rank := map[pubsub.Level]int{pubsub.OK: 0, pubsub.Warning: 1, pubsub.Failure: 2}
 	findings := a.(pubsub.Checker).Check(Context(t))
 	found := false
 	for _, f := range findings {
 		all := f.Message + "\n" + f.Fix
-		found = found || f.Level == level && strings.Contains(all, text)
-		if rank[f.Level] > rank[level] || f.Level != pubsub.OK && f.Fix == "" || strings.Contains(all, "secret") {
+		if f.Level == severity && strings.Contains(all, text) {
+			found = true
+		}
+		lacksFix := f.Level != pubsub.OK && f.Fix == ""
+		if rank[f.Level] > rank[severity] || lacksFix || strings.Contains(all, "secret") {
 			t.Errorf("unexpected finding %+v", f)
 		}
 	}
 	if !found {
-		t.Errorf("no %s finding with %q in %+v", level, text, findings)
+		t.Errorf("no %s finding with %q in %+v", severity, text, findings)
 	}
 }
 
-// A Session is a Listener with what it reports.
+// A Session is a Listener that keeps the batches and losses that it reports, for a test to check.
 type Session struct {
 	pubsub.Listener
 	t       testing.TB
@@ -82,7 +85,7 @@ type loss struct {
 	err  error
 }
 
-// Connect opens a session that listens to names until the test ends.
+// Connect opens a Listener that listens to names until the test ends.
 func Connect(t testing.TB, a pubsub.Adapter, names ...string) *Session {
 	t.Helper()
 	s := &Session{t: t, batches: make(chan pubsub.Batch, 1000), losses: make(chan loss, 100), closing: make(chan struct{})}
@@ -118,7 +121,7 @@ func (s *Session) Next() pubsub.Batch {
 		return b
 	case l := <-s.losses:
 		s.t.Fatalf("lost %q: %v", l.name, l.err)
-	case <-time.After(patience):
+	case <-time.After(waitTimeout):
 		s.t.Fatal("no batch came")
 	}
 	return pubsub.Batch{}
@@ -146,13 +149,13 @@ func (s *Session) ExpectLost(name string) error {
 			s.t.Fatalf("lost %q (%v), want %q", l.name, l.err, name)
 		}
 		return l.err
-	case <-time.After(patience):
+	case <-time.After(waitTimeout):
 		s.t.Fatalf("%q was not reported as lost", name)
 		return nil
 	}
 }
 
-// Echo checks that a message published to name, to which the session listens, comes back.
+// Echo checks that a message published to name, to which s listens, comes back.
 func (s *Session) Echo(a pubsub.Adapter, name string) {
 	s.t.Helper()
 	Must(s.t, Publish(s.t, a, name, "echo"))
