@@ -26,14 +26,15 @@ type bench struct {
 type scenario struct {
 	name     string
 	servers  []string
-	unpinned bool
+	unpinned bool // the server and the load share all the cores
 	run      func(*trial) error
 	rows     []row
 }
 
 func newBench(ctx context.Context, o options, progress io.Writer) (b *bench, err error) {
 	b = &bench{options: o, progress: progress}
-	if b.cores, err = proc.Allowed(); err != nil {
+	b.cores, err = proc.Allowed()
+	if err != nil {
 		return nil, err
 	}
 	var disk unix.Statfs_t
@@ -52,11 +53,12 @@ func newBench(ctx context.Context, o options, progress io.Writer) (b *bench, err
 // scaled returns a size at the bench's scale.
 func (b *bench) scaled(n int) int { return max(1, int(math.Round(float64(n)*b.scale))) }
 
-// run lets the servers take turns, so that a slow minute of the machine falls on all alike.
+// run measures one scenario. The servers take turns, so that a slow minute of the machine affects them all alike.
 func (b *bench) run(ctx context.Context, s scenario) (_ []finding, err error) {
 	whole := &series{bench: b, scenario: s, samples: samples{}, serverCores: b.cores[:1], loadCores: b.cores[len(b.cores)-1:]}
 	if s.unpinned {
-		whole.serverCores, whole.loadCores = b.cores, b.cores
+		whole.serverCores = b.cores
+		whole.loadCores = b.cores
 	}
 	if err := whole.loadCores.Move(); err != nil {
 		return nil, err
@@ -103,7 +105,7 @@ func (s *scope) tempDir(parent string) (string, error) {
 	return dir, err
 }
 
-// close releases all, and adds what the processes printed to an error.
+// close releases everything in reverse order. It returns err, with what the processes printed added to it.
 func (s *scope) close(err error) error {
 	for _, p := range s.processes {
 		if err != nil && !errors.Is(err, context.Canceled) {

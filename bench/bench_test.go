@@ -12,7 +12,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func TestVerdicts(t *testing.T) {
+func TestTableAndChart(t *testing.T) {
 	s := samples{}
 	for _, sample := range []struct {
 		row     row
@@ -31,10 +31,11 @@ func TestVerdicts(t *testing.T) {
 	findings := s.findings([]row{burstRow, memoryRow, commitRow, pacedRow, backlogRow})
 	table := markdown(findings, options{runs: 1, scale: 1}, "a machine")
 	for _, want := range []string{
-		"| 2,500,000 | nats: 1,000,000<br>nchan: 10.0 | 2.50 × nats | ≥ 2 ×: met | ≥ 3 ×: **missed** |",
-		"| 0.50 × centrifuge<br>1.20 × nchan | ≤ 0.6 × centrifuge: met | ≤ 1 × nchan: **missed** |",
-		"| +2.50 ms on LISTEN/NOTIFY | ≤ +5 ms: met | ≤ +1 ms: **missed** |",
-		"| ≥ 1 ×: not measured |",
+		"| Work | Gateway | Beside it | Ratio |\n|---|---|---|---|\n",
+		"| 2,500,000 | nats: 1,000,000<br>nchan: 10.0 | 2.50 × nats |\n",
+		"| 0.50 × centrifuge<br>1.20 × nchan |\n",
+		"| +2.50 ms on LISTEN/NOTIFY |\n",
+		"| 1.00 |  |  |\n",
 	} {
 		if !strings.Contains(table, want) {
 			t.Errorf("no %s in:\n%s", want, table)

@@ -15,7 +15,7 @@ func checkout() string {
 	return filepath.Dir(filepath.Dir(file))
 }
 
-// build returns the paths of the Go servers, which are all built alike.
+// build builds the Go servers, all with the same flags, and returns their paths by name.
 func build(ctx context.Context, o options) (map[string]string, error) {
 	dir := filepath.Join(checkout(), ".tools", "bench")
 	if err := os.MkdirAll(dir, 0o755); err != nil {
@@ -23,7 +23,8 @@ func build(ctx context.Context, o options) (map[string]string, error) {
 	}
 	goBuild := func(module string, args ...string) error {
 		cmd := exec.CommandContext(ctx, "go", append([]string{"build", "-trimpath"}, args...)...)
-		cmd.Dir, cmd.Env = filepath.Join(checkout(), module), append(os.Environ(), "CGO_ENABLED=0")
+		cmd.Dir = filepath.Join(checkout(), module)
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("go build: %w\n%s", err, out)
 		}
@@ -33,19 +34,21 @@ func build(ctx context.Context, o options) (map[string]string, error) {
 	for _, name := range []string{gateway, centrifuge, nats} {
 		binaries[name] = filepath.Join(dir, name)
 	}
-	err := goBuild("bench", "-o", dir+"/", "./peers/...")
-	switch {
-	case err != nil:
-	case o.gateway != "":
-		binaries[gateway], err = filepath.Abs(o.gateway)
-	case o.profile != "":
-		var overlay string
-		if overlay, err = profileOverlay(dir); err == nil {
-			binaries[gateway] += "-profiled"
-			err = goBuild(".", "-o", binaries[gateway], "-overlay", overlay, "./cmd/gateway")
-		}
-	default:
-		err = goBuild(".", "-o", binaries[gateway], "./cmd/gateway")
+	if err := goBuild("bench", "-o", dir+"/", "./peers/..."); err != nil {
+		return nil, err
 	}
-	return binaries, err
+	switch {
+	case o.gateway != "":
+		path, err := filepath.Abs(o.gateway)
+		binaries[gateway] = path
+		return binaries, err
+	case o.profile != "":
+		overlay, err := profileOverlay(dir)
+		if err != nil {
+			return nil, err
+		}
+		binaries[gateway] += "-profiled"
+		return binaries, goBuild(".", "-o", binaries[gateway], "-overlay", overlay, "./cmd/gateway")
+	}
+	return binaries, goBuild(".", "-o", binaries[gateway], "./cmd/gateway")
 }

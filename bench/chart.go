@@ -25,7 +25,7 @@ func chart(findings []finding) string {
 			continue
 		}
 		better := "lower"
-		if f.higher {
+		if f.higherIsBetter {
 			better = "higher"
 		}
 		fmt.Fprintf(&body, `<text class="title" x="%d" y="%d">%s</text>`+"\n", margin, y+13, html.EscapeString(f.title))
@@ -33,10 +33,11 @@ func chart(findings []finding) string {
 		y += 40
 		most := max(f.results[0].median, f.results[len(f.results)-1].median)
 		for _, r := range f.results {
-			class, length := "other", 0.0
+			class := "other"
 			if r.subject == f.ours {
 				class = "ours"
 			}
+			length := 0.0
 			if r.median > 0 {
 				length = longest * r.median / most
 			}

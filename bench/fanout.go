@@ -17,32 +17,37 @@ type audience struct {
 	rounds     int // messages that each channel has had
 }
 
-// gather returns an audience that has had one message, which shows that all are subscribed and warms the server up.
+// gather connects an audience, and sends one message on each channel. That message proves
+// that every client is subscribed, and warms the server up.
 func (t *trial) gather(s *server, clients, channels, publishers int) (a *audience, err error) {
 	a = &audience{trial: t, requests: s.requests(channels)}
-	if a.crowd, err = t.join(s, clients, func(i int) load.Subscriber { return s.subscriber(i % channels) }); err != nil {
+	a.crowd, err = t.join(s, clients, func(i int) load.Subscriber { return s.subscriber(i % channels) })
+	if err != nil {
 		return nil, err
 	}
-	if a.publishers, err = t.publishers(s, publishers); err != nil {
+	a.publishers, err = t.publishers(s, publishers)
+	if err != nil {
 		return nil, err
 	}
 	return a, a.flood(1)
 }
 
-// flood publishes to each channel so many times, as fast as the server takes it, and waits for every delivery.
+// flood publishes rounds messages to each channel, as fast as the server takes them, and waits for every delivery.
 func (a *audience) flood(rounds int) error {
-	return a.hear(rounds, func(ctx context.Context) error {
+	return a.deliver(rounds, func(ctx context.Context) error {
 		return a.publishers.Send(ctx, rounds*len(a.requests), a.requests...)
 	})
 }
 
-func (a *audience) hear(rounds int, publish func(context.Context) error) error {
+// deliver runs publish while the clients read, until each client has had rounds more messages.
+func (a *audience) deliver(rounds int, publish func(context.Context) error) error {
 	a.rounds += rounds
 	return a.together(publish, func(ctx context.Context) error { return a.crowd.AwaitEach(ctx, a.rounds) })
 }
 
 func burst(t *trial) error {
-	clients, messages := t.scaled(1000), t.scaled(3200)
+	clients := t.scaled(1000)
+	messages := t.scaled(3200)
 	s, err := t.start()
 	if err != nil {
 		return err
@@ -61,7 +66,8 @@ func burst(t *trial) error {
 
 func paced(t *trial) error {
 	const interval = time.Second / 25
-	clients, messages := t.scaled(2000), t.scaled(100)
+	clients := t.scaled(2000)
+	messages := t.scaled(100)
 	s, err := t.start()
 	if err != nil {
 		return err
@@ -71,19 +77,22 @@ func paced(t *trial) error {
 		return err
 	}
 	// One publisher keeps the order, so a client's nth message is the nth that was sent.
-	epoch, earlier := time.Now(), a.rounds
-	sent, latencies := make([]atomic.Int64, messages), make([]float64, 0, clients*messages)
+	epoch := time.Now()
+	earlier := a.rounds
+	sent := make([]atomic.Int64, messages) // each message's time since the epoch
+	latencies := make([]float64, 0, clients*messages)
 	a.crowd.OnDelivery = func(n int) {
-		if n -= earlier; n < messages { // AwaitEach reports one too many.
+		n -= earlier
+		if n < messages { // A surplus message has no time of sending. AwaitEach fails the run for it.
 			latencies = append(latencies, milliseconds(time.Since(epoch)-time.Duration(sent[n].Load())))
 		}
 	}
 	c, err := t.measure(s, "deliver", func() error {
-		return a.hear(messages, func(ctx context.Context) error {
+		return a.deliver(messages, func(ctx context.Context) error {
 			start := time.Since(epoch)
 			for n := range messages {
 				due := start + time.Duration(n)*interval
-				at := due // If the last answer has made it late, that counts as latency.
+				at := due // If a slow answer to the previous publish makes this one late, the delay counts as latency.
 				if early := due - time.Since(epoch); early > 0 {
 					if err := sleep(ctx, early); err != nil {
 						return err
@@ -112,13 +121,13 @@ func memory(t *trial) error {
 	if err != nil {
 		return err
 	}
-	// The first client pays for what is made only once.
+	// One client comes and goes first, so that what the server allocates only once is not counted.
 	first, err := t.gather(s, 1, 1, 1)
-	if err == nil {
-		first.crowd.Close()
-		err = s.Settle(t.ctx)
-	}
 	if err != nil {
+		return err
+	}
+	first.crowd.Close()
+	if err := s.AwaitIdle(t.ctx); err != nil {
 		return err
 	}
 	before, err := s.Resident()
@@ -127,12 +136,13 @@ func memory(t *trial) error {
 	}
 	var after int64
 	_, err = t.measureNow(s, "connect", func() (err error) {
-		if _, err = t.gather(s, clients, 1, 1); err == nil {
-			err = s.Settle(t.ctx)
+		if _, err := t.gather(s, clients, 1, 1); err != nil {
+			return err
 		}
-		if err == nil {
-			after, err = s.Resident() // before a profile collects the garbage
+		if err := s.AwaitIdle(t.ctx); err != nil {
+			return err
 		}
+		after, err = s.Resident() // It is read here, because saving a profile collects the garbage.
 		return err
 	})
 	if err != nil {
@@ -143,7 +153,8 @@ func memory(t *trial) error {
 }
 
 func publish(t *trial) error {
-	channels, rounds := t.scaled(10_000), 6
+	const rounds = 6
+	channels := t.scaled(10_000)
 	var args []string
 	if t.server == centrifuge {
 		args = append(args, "-history")

@@ -52,10 +52,12 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 			continue
 		}
 		found, err := b.run(ctx, s)
-		findings, failures = append(findings, found...), errors.Join(failures, err)
+		findings = append(findings, found...)
+		failures = errors.Join(failures, err)
 	}
 	table := markdown(findings, o, machine())
-	if fmt.Fprint(stdout, table); failures != nil || ctx.Err() != nil {
+	fmt.Fprint(stdout, table)
+	if failures != nil || ctx.Err() != nil {
 		return errors.Join(failures, ctx.Err())
 	}
 	return errors.Join(save(o.table, table), save(o.chart, chart(findings)))

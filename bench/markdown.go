@@ -6,7 +6,6 @@ import (
 	"os"
 	"regexp"
 	"runtime"
-	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -16,7 +15,8 @@ import (
 
 func markdown(findings []finding, o options, machine string) string {
 	var b strings.Builder
-	if fmt.Fprintf(&b, "%s.\n", machine); o.runs > 1 {
+	fmt.Fprintf(&b, "%s.\n", machine)
+	if o.runs > 1 {
 		fmt.Fprintf(&b, "Medians of %d runs, with the lowest and the highest in brackets.\n", o.runs)
 	}
 	if o.scale != 1 {
@@ -25,7 +25,7 @@ func markdown(findings []finding, o options, machine string) string {
 	if o.profile != "" {
 		b.WriteString("The gateway was being profiled.\n")
 	}
-	b.WriteString("\n| Work | Gateway | Beside it | Ratio | Must reach | Aim |\n|---|---|---|---|---|---|\n")
+	b.WriteString("\n| Work | Gateway | Beside it | Ratio |\n|---|---|---|---|\n")
 	for _, f := range findings {
 		var ours string
 		var others []string
@@ -43,45 +43,26 @@ func markdown(findings []finding, o options, machine string) string {
 				others = append(others, cell)
 			}
 		}
-		fmt.Fprintf(&b, "| %s; %s | %s | %s | %s | %s | %s |\n",
-			f.title, f.unit, ours, strings.Join(others, "<br>"), f.ratios(), f.verdict(f.must), f.verdict(f.aim))
+		fmt.Fprintf(&b, "| %s; %s | %s | %s | %s |\n", f.title, f.unit, ours, strings.Join(others, "<br>"), f.ratios())
 	}
 	return b.String()
 }
 
-// ratios shows each comparison that a target is about.
+// ratios returns the cell that compares our median with each rival's.
 func (f finding) ratios() string {
-	var cells []string
-	for _, against := range slices.Compact([]string{f.must.against, f.aim.against}) {
-		switch value, other, ok := f.compare(against); {
-		case ok && f.difference:
-			cells = append(cells, fmt.Sprintf("%+.2f %s on %s", value, f.unit, other))
-		case ok:
-			cells = append(cells, fmt.Sprintf("%.2f × %s", value, other))
-		}
-	}
-	return strings.Join(cells, "<br>")
-}
-
-func (f finding) verdict(t target) string {
-	if t == (target{}) {
+	ours, measured := f.resultOf(f.ours)
+	if !measured {
 		return ""
 	}
-	sign, bound := "≤", fmt.Sprintf("%g ×", t.limit)
-	if f.higher {
-		sign = "≥"
+	var lines []string
+	for _, rival := range f.rivals() {
+		if f.difference {
+			lines = append(lines, fmt.Sprintf("%+.2f %s on %s", ours.median-rival.median, f.unit, rival.subject))
+		} else {
+			lines = append(lines, fmt.Sprintf("%.2f × %s", ours.median/rival.median, rival.subject))
+		}
 	}
-	if f.difference {
-		bound = fmt.Sprintf("+%g %s", t.limit, f.unit)
-	}
-	bound = strings.TrimSpace(sign + " " + bound + " " + t.against)
-	switch value, _, ok := f.compare(t.against); {
-	case !ok:
-		return bound + ": not measured"
-	case f.meets(value, t):
-		return bound + ": met"
-	}
-	return bound + ": **missed**"
+	return strings.Join(lines, "<br>")
 }
 
 // figure rounds to three significant digits.

@@ -25,7 +25,7 @@ const (
 // insertOrders returns the SQL that inserts the rows with these ids, spread over the owners.
 func insertOrders(table string, from, to any, owners int) string {
 	return fmt.Sprintf(`INSERT INTO %s SELECT i, i %% %d, 'order %c' || i, i * 0.01, i %% 2 = 0, now() FROM generate_series(%v, %v) i`,
-		table, owners, load.Marker, from, to)
+		table, owners, load.Sentinel, from, to)
 }
 
 // A database is a fresh Postgres with an empty table of orders. Its settings are the defaults, fsync included.
@@ -35,7 +35,7 @@ type database struct {
 	url, bin string
 }
 
-// startPostgres runs it on the load's cores.
+// startPostgres starts a database on the load's cores. It ends with the trial.
 func (t *trial) startPostgres() (*database, error) {
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // The pattern is well formed.
 	if len(found) == 0 {
@@ -56,7 +56,8 @@ func (t *trial) startPostgres() (*database, error) {
 	db := &database{ctx: t.ctx, bin: filepath.Dir(found[len(found)-1]), url: "postgres://postgres@" + addr.String() + "/postgres?sslmode=disable"}
 	command := func(name string, args ...string) *exec.Cmd {
 		cmd := t.loadCores.Command(filepath.Join(db.bin, name), append(args, "-D", "data")...)
-		cmd.Dir, cmd.SysProcAttr.Credential = dir, account
+		cmd.Dir = dir
+		cmd.SysProcAttr.Credential = account
 		return cmd
 	}
 	if out, err := command("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync").CombinedOutput(); err != nil {
@@ -78,7 +79,8 @@ func (t *trial) startPostgres() (*database, error) {
 	return db, db.exec(ordersTable)
 }
 
-// postgresAccount gives dir to the account that Postgres is to run as in place of root, which it refuses.
+// postgresAccount returns the account to run Postgres as, and gives dir to that account.
+// It returns nil unless the bench runs as root, which Postgres refuses.
 func postgresAccount(dir string) (*syscall.Credential, error) {
 	if os.Geteuid() != 0 {
 		return nil, nil
@@ -111,5 +113,5 @@ func (db *database) exec(statements ...string) error {
 	return nil
 }
 
-// args are those with which the gateway streams the orders.
+// args returns the arguments that make the gateway stream the orders.
 func (db *database) args() []string { return []string{"--postgres", db.url, "--tables", "orders"} }

@@ -14,7 +14,7 @@ import (
 
 var httpClient = &http.Client{Timeout: time.Minute, Transport: &http.Transport{}}
 
-// fetch returns the body of a 200.
+// fetch makes a request and returns the body. Any status but 200 is an error.
 func fetch(ctx context.Context, method string, addr netip.AddrPort, path, body string) ([]byte, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "http://"+addr.String()+path, strings.NewReader(body))
 	if err != nil {
@@ -34,14 +34,14 @@ func fetch(ctx context.Context, method string, addr netip.AddrPort, path, body s
 
 func messagesPath(channel string) string { return "/v1/channels/" + channel + "/messages" }
 
-// A page is of a channel's history.
+// A page is one answer to a request for a channel's history.
 type page struct {
 	Messages []json.RawMessage
 	Cursor   string
 	Gap      bool
 }
 
-// history reads a channel of the gateway. For one that was never published to, the cursor is the log's end.
+// history reads a channel of the gateway. For a channel that was never published to, the cursor is the log's end.
 func (t *trial) history(s *server, channel, since string) (p page, err error) {
 	answer, err := fetch(t.ctx, http.MethodGet, s.http, messagesPath(channel)+"?since="+since, "")
 	if err == nil {

@@ -7,19 +7,13 @@ import (
 	"time"
 )
 
-// A row is one measure of several subjects, and what ours should reach against the others.
+// A row of the table is one measure of several subjects. A subject is a server, or a case such as a full log.
 type row struct {
-	title, unit string
-	ours        string
-	higher      bool // is better
-	difference  bool // compare by subtracting, not dividing
-	must, aim   target
-}
-
-// A target bounds a comparison. The zero value is none.
-type target struct {
-	limit   float64
-	against string // if it is empty, the best of the others
+	title, unit    string
+	ours           string // the subject that is compared with the best of the others
+	alsoAgainst    string // a further subject to compare ours with, if any
+	higherIsBetter bool
+	difference     bool // compare by subtracting, not dividing
 }
 
 // samples holds each run's figure, by row and subject.
@@ -50,7 +44,7 @@ func (s samples) findings(rows []row) (all []finding) {
 			f.results = append(f.results, result{subject, median(values), slices.Min(values), slices.Max(values)})
 		}
 		slices.SortFunc(f.results, func(a, b result) int { return cmp.Compare(a.median, b.median) })
-		if r.higher {
+		if r.higherIsBetter {
 			slices.Reverse(f.results)
 		}
 		if len(f.results) > 0 {
@@ -60,24 +54,25 @@ func (s samples) findings(rows []row) (all []finding) {
 	return all
 }
 
-// compare sets ours against a subject, or against the best of the others. It reports false if either was not measured.
-func (f finding) compare(against string) (value float64, other string, ok bool) {
-	i := slices.IndexFunc(f.results, func(r result) bool { return r.subject == f.ours })
-	j := slices.IndexFunc(f.results, func(r result) bool { return r.subject != f.ours && (against == "" || r.subject == against) })
-	switch {
-	case i < 0 || j < 0:
-		return 0, "", false
-	case f.difference:
-		return f.results[i].median - f.results[j].median, f.results[j].subject, true
+// resultOf reports false if the subject was not measured.
+func (f finding) resultOf(subject string) (result, bool) {
+	i := slices.IndexFunc(f.results, func(r result) bool { return r.subject == subject })
+	if i < 0 {
+		return result{}, false
 	}
-	return f.results[i].median / f.results[j].median, f.results[j].subject, true
+	return f.results[i], true
 }
 
-func (f finding) meets(value float64, t target) bool {
-	if f.higher {
-		return value >= t.limit
+// rivals returns the results that ours is compared with. The best of the others comes last.
+func (f finding) rivals() []result {
+	var rivals []result
+	if named, ok := f.resultOf(f.alsoAgainst); ok {
+		rivals = append(rivals, named)
 	}
-	return value <= t.limit
+	if best := slices.IndexFunc(f.results, func(r result) bool { return r.subject != f.ours }); best >= 0 {
+		rivals = append(rivals, f.results[best])
+	}
+	return slices.Compact(rivals)
 }
 
 func median(values []float64) float64 {
@@ -85,7 +80,7 @@ func median(values []float64) float64 {
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }
 
-// p99 returns the least value that 99 percent of them do not exceed.
+// p99 returns the least value that 99 percent of the values do not exceed.
 func p99(values []float64) float64 {
 	return slices.Sorted(slices.Values(values))[int(math.Ceil(float64(len(values)*99)/100))-1]
 }

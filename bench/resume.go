@@ -23,16 +23,17 @@ func resumeOver(t *trial, r row, label string, channels int) error {
 	defer s.stop()
 	channel := func(i int) string { return channelName(i % channels) }
 	var connecting cost
-	for range 2 { // The first time also grows the server's heap, which would flatter the resume.
-		if connecting, err = t.connect(s, label+" fresh", clients, 0, func(i int) load.Subscriber { return subscription(channel(i), "") }); err != nil {
+	for range 2 { // Only the second pass counts. The first grows the server's heap, which would flatter the resume.
+		connecting, err = t.connect(s, label+" fresh", clients, 0, func(i int) load.Subscriber { return subscription(channel(i), "") })
+		if err != nil {
 			return err
 		}
 	}
 	cursor, err := t.now(s)
-	if err == nil {
-		err = t.store(s, channels*missed, message, channel)
-	}
 	if err != nil {
+		return err
+	}
+	if err := t.store(s, channels*missed, message, channel); err != nil {
 		return err
 	}
 	c, err := t.connect(s, label+" resuming", clients, missed, func(i int) load.Subscriber { return subscription(channel(i), since(cursor)) })
@@ -44,7 +45,8 @@ func resumeOver(t *trial, r row, label string, channels int) error {
 	return nil
 }
 
-// connect measures how long clients take to subscribe and get so many events each. They then leave.
+// connect measures how long clients take to subscribe and to get the given number of events
+// each. The clients then disconnect.
 func (t *trial) connect(s *server, label string, clients, events int, subscriber func(i int) load.Subscriber) (cost, error) {
 	crowd, err := t.crowd(s)
 	if err != nil {

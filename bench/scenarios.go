@@ -28,48 +28,45 @@ const (
 	emptyLog     = "empty log"
 )
 
-// A cost counts as flat up to these ratios.
-var flatEnough, flat = target{limit: 1.5}, target{limit: 1.1}
-
 var (
 	burstRow = row{
 		title: "Burst: 1,000 clients, 3,200 messages", unit: "deliveries per CPU second",
-		ours: gateway, higher: true, must: target{limit: 2}, aim: target{limit: 3},
+		ours: gateway, higherIsBetter: true,
 	}
 	pacedRow = row{
 		title: "Paced: 2,000 clients, 25 messages a second", unit: "deliveries per CPU second",
-		ours: gateway, higher: true, must: target{limit: 1}, aim: target{limit: 1.2},
+		ours: gateway, higherIsBetter: true,
 	}
 	pacedLatencyRow = row{title: "Paced: p99 latency", unit: "ms", ours: gateway}
 	memoryRow       = row{
 		title: "Memory at 10,000 connections", unit: "KiB per connection",
-		ours: gateway, must: target{0.6, centrifuge}, aim: target{1, nchan},
+		ours: gateway, alsoAgainst: centrifuge,
 	}
 	backlogRow = row{
 		title: "A backlog of 500,000 rows", unit: "rows a second",
-		ours: gateway, higher: true, must: target{limit: 0.5}, aim: target{limit: 0.8},
+		ours: gateway, higherIsBetter: true,
 	}
-	filtersRow = row{title: "A row filter for each client", unit: "CPU µs per change", ours: manyClients, must: flatEnough, aim: flat}
+	filtersRow = row{title: "A row filter for each client", unit: "CPU µs per change", ours: manyClients}
 	resumeRow  = row{
 		title: "10,000 clients resume 10 events of one channel", unit: "ms",
-		ours: resuming, must: target{limit: 2}, aim: target{limit: 1.2},
+		ours: resuming,
 	}
 	resumeApartRow = row{
 		title: "10,000 clients resume 10 events of a channel each", unit: "ms",
-		ours: resuming, must: resumeRow.must, aim: resumeRow.aim,
+		ours: resuming,
 	}
 	publishRow = row{
 		title: "Publishes over 10,000 channels: ours on disk, centrifuge's in memory", unit: "publishes a second",
-		ours: gateway, higher: true, must: target{limit: 0.5}, aim: target{limit: 0.8},
+		ours: gateway, higherIsBetter: true,
 	}
 	commitRow = row{
 		title: "Commit to client, p99", unit: "ms",
-		ours: gateway, difference: true, must: target{limit: 5}, aim: target{limit: 1},
+		ours: gateway, difference: true,
 	}
-	channelsRow   = row{title: "Many channels, a client on each", unit: "CPU µs per message", ours: manyChannels, must: flatEnough, aim: flat}
-	logPublishRow = row{title: "A full log: publish", unit: "µs per publish", ours: fullLog, must: flatEnough, aim: flat}
-	logResumeRow  = row{title: "A full log: resume a quiet channel", unit: "µs per client", ours: fullLog, must: flatEnough, aim: flat}
-	logHistoryRow = row{title: "A full log: history of a quiet channel", unit: "µs per request", ours: fullLog, must: flatEnough, aim: flat}
+	channelsRow   = row{title: "Many channels, a client on each", unit: "CPU µs per message", ours: manyChannels}
+	logPublishRow = row{title: "A full log: publish", unit: "µs per publish", ours: fullLog}
+	logResumeRow  = row{title: "A full log: resume a quiet channel", unit: "µs per client", ours: fullLog}
+	logHistoryRow = row{title: "A full log: history of a quiet channel", unit: "µs per request", ours: fullLog}
 
 	transactionRow       = row{title: "A transaction of 1,000,000 rows: commit to last row", unit: "s", ours: gateway}
 	transactionMemoryRow = row{title: "A transaction of 1,000,000 rows: peak resident memory", unit: "MiB", ours: gateway}

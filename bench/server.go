@@ -53,7 +53,8 @@ func (t *trial) start(args ...string) (*server, error) {
 // startIn starts the trial's server on a directory, and waits until it listens.
 func (t *trial) startIn(dir string, args ...string) (s *server, err error) {
 	s = &server{name: t.server, dir: dir}
-	if s.http, err = proc.FreeAddr(); err != nil {
+	s.http, err = proc.FreeAddr()
+	if err != nil {
 		return nil, err
 	}
 	s.sockets = s.http
@@ -62,7 +63,8 @@ func (t *trial) startIn(dir string, args ...string) (s *server, err error) {
 		return nil, err
 	}
 	cmd.Args = append(cmd.Args, args...)
-	if s.Process, err = proc.Start(cmd, dir); err != nil {
+	s.Process, err = proc.Start(cmd, dir)
+	if err != nil {
 		return nil, err
 	}
 	t.processes = append(t.processes, s.Process)
@@ -78,8 +80,10 @@ func (t *trial) startIn(dir string, args ...string) (s *server, err error) {
 
 func (s *server) stop() { s.Stop(syscall.SIGTERM) }
 
+// command returns the command that runs s, and picks any further addresses that s needs.
 func (t *trial) command(s *server) (_ *exec.Cmd, err error) {
-	command, listen := t.serverCores.Command, s.http.String()
+	command := t.serverCores.Command
+	listen := s.http.String()
 	switch s.name {
 	case centrifuge:
 		return command(t.binaries[centrifuge], "-listen", listen), nil
@@ -119,7 +123,7 @@ func (s *server) subscriber(channel int) load.Subscriber {
 	return subscription(name, "")
 }
 
-// subscription is a client of the gateway. The options are JSON members, each after a comma.
+// subscription returns how a client subscribes to the gateway. The options are JSON members, each after a comma.
 func subscription(channel, options string) load.Subscriber {
 	return load.Subscriber{Path: "/v1/ws", Hello: `{"type":"subscribe","channel":"` + channel + `"` + options + `}`, Ready: "Y_CONNECTED"}
 }

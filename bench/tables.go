@@ -13,12 +13,15 @@ import (
 
 // watchOrders starts Postgres and the gateway, and subscribes one client to the orders.
 func (t *trial) watchOrders() (db *database, s *server, crowd *load.Crowd, err error) {
-	if db, err = t.startPostgres(); err == nil {
-		s, err = t.start(db.args()...)
+	db, err = t.startPostgres()
+	if err != nil {
+		return nil, nil, nil, err
 	}
-	if err == nil {
-		crowd, err = t.join(s, 1, func(int) load.Subscriber { return subscription(ordersChannel, "") })
+	s, err = t.start(db.args()...)
+	if err != nil {
+		return nil, nil, nil, err
 	}
+	crowd, err = t.join(s, 1, func(int) load.Subscriber { return subscription(ordersChannel, "") })
 	return db, s, crowd, err
 }
 
@@ -37,18 +40,19 @@ func backlog(t *trial) error {
 	crowd.Close()
 	s.stop()
 
-	var end string
 	err = db.exec("SELECT pg_copy_logical_replication_slot('ratatosk', 'copy')", "SET synchronous_commit = off",
 		fmt.Sprintf("DO $$ BEGIN FOR n IN 0..%d LOOP %s; COMMIT; END LOOP; END $$",
 			transactions-1, insertOrders("orders", fmt.Sprintf("n * %d + 1", each), fmt.Sprintf("(n + 1) * %d", each), 1000)),
 		"SET synchronous_commit = on", "SELECT pg_logical_emit_message(true, 'bench', 'flushes all before it')")
-	if err == nil {
-		err = db.QueryRow(t.ctx, "SELECT pg_current_wal_flush_lsn()::text").Scan(&end)
-	}
-	if err == nil {
-		err = db.exec("VACUUM ANALYZE orders", "CHECKPOINT") // so that neither reader meets this work
-	}
 	if err != nil {
+		return err
+	}
+	var end string
+	if err := db.QueryRow(t.ctx, "SELECT pg_current_wal_flush_lsn()::text").Scan(&end); err != nil {
+		return err
+	}
+	// Postgres would otherwise do this work by itself, and slow one of the two readers down.
+	if err := db.exec("VACUUM ANALYZE orders", "CHECKPOINT"); err != nil {
 		return err
 	}
 
@@ -61,11 +65,12 @@ func backlog(t *trial) error {
 	t.record(backlogRow, recvlogical, float64(rows)/time.Since(began).Seconds())
 
 	began = time.Now() // The gateway reads the WAL as soon as it runs, so its start counts.
-	if s, err = t.startIn(s.dir, db.args()...); err != nil {
+	s, err = t.startIn(s.dir, db.args()...)
+	if err != nil {
 		return err
 	}
 	var took time.Duration
-	_, err = t.measureNow(s, "drain", func() error {
+	_, err = t.measureNow(s, "catch up", func() error {
 		crowd, err := t.join(s, 1, func(int) load.Subscriber { return subscription(ordersChannel, since(cursor)) })
 		if err == nil {
 			err = crowd.AwaitEach(t.ctx, rows)
@@ -80,16 +85,17 @@ func backlog(t *trial) error {
 	return nil
 }
 
-// filters sends each transaction's rows to different clients, and waits for them before the next.
+// filters sends each transaction's rows to different clients, and waits for their delivery
+// before the next transaction.
 // Both cases then make as many writes and commits, and differ only in the number of filters.
 func filters(t *trial) error {
 	const transactions = 200
 	each := t.scaled(100)
 	db, err := t.startPostgres()
-	if err == nil {
-		err = db.exec("ALTER TABLE orders REPLICA IDENTITY FULL")
-	}
 	if err != nil {
+		return err
+	}
+	if err := db.exec("ALTER TABLE orders REPLICA IDENTITY FULL"); err != nil {
 		return err
 	}
 	s, err := t.start(db.args()...)
@@ -136,24 +142,24 @@ func commit(t *trial) error {
 		return err
 	}
 	listener, err := t.connectTo(db)
-	if err == nil {
-		_, err = listener.Exec(t.ctx, "LISTEN orders")
-	}
-	if err == nil {
-		err = db.exec("CREATE TABLE notified (LIKE orders INCLUDING ALL)")
-	}
 	if err != nil {
 		return err
 	}
-	// timed returns the time from sending COMMIT until heard returns.
-	timed := func(sql string, heard func(context.Context) error) (float64, error) {
+	if _, err := listener.Exec(t.ctx, "LISTEN orders"); err != nil {
+		return err
+	}
+	if err := db.exec("CREATE TABLE notified (LIKE orders INCLUDING ALL)"); err != nil {
+		return err
+	}
+	// timed returns the time from sending COMMIT until received returns.
+	timed := func(sql string, received func(context.Context) error) (float64, error) {
 		if err := errors.Join(db.exec("BEGIN; "+sql), sleep(t.ctx, quiet)); err != nil {
 			return 0, err
 		}
 		var began, ended time.Time
 		err := t.together(func(ctx context.Context) error {
 			defer func() { ended = time.Now() }()
-			return heard(ctx)
+			return received(ctx)
 		}, func(context.Context) error {
 			began = time.Now()
 			return db.exec("COMMIT")
@@ -176,7 +182,8 @@ func commit(t *trial) error {
 			if err != nil {
 				return err
 			}
-			ours, theirs = append(ours, streamed), append(theirs, notified)
+			ours = append(ours, streamed)
+			theirs = append(theirs, notified)
 		}
 		return nil
 	})
@@ -191,10 +198,10 @@ func commit(t *trial) error {
 func transaction(t *trial) error {
 	rows := t.scaled(1_000_000)
 	db, s, crowd, err := t.watchOrders()
-	if err == nil {
-		err = db.exec("BEGIN", insertOrders("orders", 1, rows, 1000))
-	}
 	if err != nil {
+		return err
+	}
+	if err := db.exec("BEGIN", insertOrders("orders", 1, rows, 1000)); err != nil {
 		return err
 	}
 	c, err := t.measureNow(s, "deliver", func() error {

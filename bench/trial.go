@@ -34,14 +34,15 @@ func (t *trial) record(r row, subject string, value float64) {
 // A cost is what some work took.
 type cost struct{ wall, cpu time.Duration }
 
-// measure times work on a server that has come to rest. The label tells a scenario's measurements apart.
+// measure times work once the server is idle. The label tells a scenario's measurements apart.
 func (t *trial) measure(s *server, label string, work func() error) (cost, error) {
-	if err := s.Settle(t.ctx); err != nil {
+	if err := s.AwaitIdle(t.ctx); err != nil {
 		return cost{}, err
 	}
 	return t.measureNow(s, label, work)
 }
 
+// measureNow is like measure, but does not wait for the server to be idle.
 func (t *trial) measureNow(s *server, label string, work func() error) (cost, error) {
 	if err := t.startProfile(s); err != nil {
 		return cost{}, err
@@ -62,7 +63,7 @@ func (t *trial) measureNow(s *server, label string, work func() error) (cost, er
 	return c, errors.Join(err, t.saveProfile(s, label))
 }
 
-// A reading is of the CPU used so far.
+// A reading is the CPU time that the server and the load have used so far.
 type reading struct{ server, load time.Duration }
 
 func read(s *server) (reading, error) {

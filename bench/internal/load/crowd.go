@@ -14,20 +14,21 @@ import (
 )
 
 const (
-	// opening bounds the clients that are not yet subscribed, to stay within a listen queue.
-	opening = 1000
-	// patience is how long a crowd waits with no delivery before it calls the count short.
-	patience = time.Minute
+	// maxOpening bounds the clients that are not yet subscribed, to stay within a listen queue.
+	maxOpening = 1000
+	// stallTimeout is how long a crowd waits with no delivery before it fails the run.
+	stallTimeout = time.Minute
 )
 
 // A Subscriber says how one client subscribes.
 type Subscriber struct {
 	Path  string
-	Hello string // is sent after the upgrade, if it is set
-	Ready string // is in the answer that confirms the subscription; if it is empty, the upgrade does
+	Hello string // what the client sends after the upgrade, if anything
+	Ready string // text in the answer that confirms the subscription; if empty, the upgrade confirms it
 }
 
-// A Crowd is WebSocket clients on one epoll instance. They read only during Join and Await, in the caller's goroutine.
+// A Crowd is a set of WebSocket clients on one epoll instance. They read only during Join,
+// Await and AwaitEach, on the caller's goroutine. Only one goroutine may use a Crowd at a time.
 type Crowd struct {
 	// OnDelivery, if set, is called when a client has its nth message, from 0.
 	OnDelivery func(n int)
@@ -35,8 +36,8 @@ type Crowd struct {
 	addr    netip.AddrPort
 	epoll   int
 	clients []*client
-	ready   int // clients
-	total   int // deliveries
+	ready   int // how many clients are subscribed
+	total   int // how many deliveries there have been
 	events  []unix.EpollEvent
 	buf     []byte
 }
@@ -56,7 +57,7 @@ func NewCrowd(addr netip.AddrPort) (*Crowd, error) {
 	if err != nil {
 		return nil, err
 	}
-	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 1) // Its thread blocks in the kernel, and publishers must not wait for that.
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 1) // The crowd's thread blocks in the kernel, and must not hold the publishers up.
 	return &Crowd{addr: addr, epoll: epoll, events: make([]unix.EpollEvent, 256), buf: make([]byte, 256<<10)}, nil
 }
 
@@ -77,7 +78,7 @@ func (c *Crowd) Close() {
 // Join connects n clients as fast as the server takes them, and returns when all are subscribed.
 func (c *Crowd) Join(ctx context.Context, n int, subscriber func(i int) Subscriber) error {
 	for i := range n {
-		if err := c.readUntil(ctx, func() bool { return len(c.clients)-c.ready < opening }); err != nil {
+		if err := c.readUntil(ctx, func() bool { return len(c.clients)-c.ready < maxOpening }); err != nil {
 			return err
 		}
 		if err := c.dial(subscriber(i)); err != nil {
@@ -128,12 +129,12 @@ func (c *Crowd) dial(s Subscriber) error {
 
 // write waits only if the connection is not yet made, which on loopback is rare.
 func (cl *client) write(data []byte) error {
-	for deadline := time.Now().Add(patience); len(data) > 0; {
+	for deadline := time.Now().Add(stallTimeout); len(data) > 0; {
 		switch n, err := unix.Write(cl.fd, data); {
 		case err == nil:
 			data = data[n:]
 		case errors.Is(err, unix.EAGAIN) && time.Now().Before(deadline):
-			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(cl.fd), Events: unix.POLLOUT}}, 1000) // The next write tells.
+			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(cl.fd), Events: unix.POLLOUT}}, 1000) // The next write reports any error.
 		default:
 			return err
 		}
@@ -142,12 +143,14 @@ func (cl *client) write(data []byte) error {
 }
 
 func (c *Crowd) readUntil(ctx context.Context, done func() bool) error {
-	progress, deadline := -1, time.Time{}
+	progress := -1
+	var deadline time.Time
 	for !done() {
 		if now := time.Now(); c.total+c.ready != progress {
-			progress, deadline = c.total+c.ready, now.Add(patience)
+			progress = c.total + c.ready
+			deadline = now.Add(stallTimeout)
 		} else if now.After(deadline) {
-			return fmt.Errorf("nothing more came for %v; %d of %d clients are subscribed%s", patience, c.ready, len(c.clients), c.lastAnswer())
+			return fmt.Errorf("nothing more came for %v; %d of %d clients are subscribed%s", stallTimeout, c.ready, len(c.clients), c.lastAnswer())
 		}
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
@@ -184,20 +187,23 @@ func (c *Crowd) read(cl *client) error {
 	}
 	data := c.buf[:n]
 	if !cl.upgraded {
-		if data, err = c.upgrade(cl, data); err != nil {
+		data, err = c.upgrade(cl, data)
+		if err != nil {
 			return err
 		}
 	}
 	before := cl.count
 	for len(data) > 0 {
 		var payload []byte
-		if payload, data, err = cl.frames.next(data); err != nil {
+		payload, data, err = cl.frames.next(data)
+		if err != nil {
 			return fmt.Errorf("%w: %.130q", err, data)
 		}
 		if len(payload) == 0 {
 			continue
 		}
-		if cl.count += bytes.Count(payload, []byte{Marker}); !cl.ready {
+		cl.count += bytes.Count(payload, []byte{Sentinel})
+		if !cl.ready {
 			cl.early = append(cl.early, payload...)
 			c.confirm(cl)
 		}
@@ -219,16 +225,20 @@ func (c *Crowd) upgrade(cl *client, data []byte) ([]byte, error) {
 	if !bytes.HasPrefix(head, []byte("HTTP/1.1 101")) {
 		return nil, fmt.Errorf("the upgrade was refused: %.500q", cl.early)
 	}
-	cl.upgraded, cl.early = true, nil
-	if c.confirm(cl); cl.Hello == "" {
+	cl.upgraded = true
+	cl.early = nil
+	c.confirm(cl)
+	if cl.Hello == "" {
 		return rest, nil
 	}
 	return rest, cl.write(textFrame(cl.Hello))
 }
 
+// confirm counts a client as subscribed if it has read its Ready text.
 func (c *Crowd) confirm(cl *client) {
 	if bytes.Contains(cl.early, []byte(cl.Ready)) {
-		cl.ready, cl.early = true, nil
+		cl.ready = true
+		cl.early = nil
 		c.ready++
 		// After the handshake's back and forth Linux delays acknowledgements, which
 		// would hold up the first messages of a server that leaves Nagle's algorithm on.

@@ -16,9 +16,9 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// Message returns a JSON object of the given size, with one [Marker].
+// Message returns a JSON object of the given size, with one [Sentinel].
 func Message(size int) string {
-	const start, end = `{"text":"` + string(Marker), `"}`
+	const start, end = `{"text":"` + string(Sentinel), `"}`
 	return start + strings.Repeat("x", size-len(start)-len(end)) + end
 }
 
@@ -56,7 +56,8 @@ func (all Publishers) Close() {
 	}
 }
 
-// Send makes n requests, going round those given. Each publisher sends its next when its last is answered.
+// Send makes n requests, cycling through the given ones, and blocks until all are answered.
+// The publishers run concurrently, and each waits for its answer before it sends again.
 func (all Publishers) Send(ctx context.Context, n int, requests ...[]byte) error {
 	defer context.AfterFunc(ctx, all.Close)()
 	var (
@@ -65,7 +66,7 @@ func (all Publishers) Send(ctx context.Context, n int, requests ...[]byte) error
 	)
 	for _, p := range all {
 		group.Go(func() error {
-			if err := p.conn.SetDeadline(time.Now().Add(5 * patience)); err != nil {
+			if err := p.conn.SetDeadline(time.Now().Add(5 * stallTimeout)); err != nil {
 				return err
 			}
 			for i := int(taken.Add(1)); i <= n; i = int(taken.Add(1)) {
@@ -94,11 +95,13 @@ func readAnswer(r *bufio.Reader) error {
 	}
 	length := -1
 	for len(line) > len("\r\n") {
-		if line, err = r.ReadSlice('\n'); err != nil {
+		line, err = r.ReadSlice('\n')
+		if err != nil {
 			return err
 		}
 		if value, ok := bytes.CutPrefix(line, []byte("Content-Length: ")); ok {
-			if length, err = strconv.Atoi(string(bytes.TrimSpace(value))); err != nil {
+			length, err = strconv.Atoi(string(bytes.TrimSpace(value)))
+			if err != nil {
 				return err
 			}
 		}

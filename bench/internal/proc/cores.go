@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Cores are numbers of CPUs.
+// Cores lists CPUs by their numbers.
 type Cores []int
 
 // Allowed returns the cores that this process may run on.
@@ -38,7 +38,8 @@ func (c Cores) Command(name string, args ...string) *exec.Cmd {
 		list[i] = strconv.Itoa(core)
 	}
 	cmd := exec.Command("taskset", slices.Concat([]string{"-c", strings.Join(list, ","), name}, args)...)
-	cmd.Env, cmd.SysProcAttr = []string{"PATH=" + os.Getenv("PATH") + ":/usr/sbin", "LC_ALL=C"}, &syscall.SysProcAttr{}
+	cmd.Env = []string{"PATH=" + os.Getenv("PATH") + ":/usr/sbin", "LC_ALL=C"}
+	cmd.SysProcAttr = &syscall.SysProcAttr{}
 	return cmd
 }
 

@@ -12,38 +12,40 @@ import (
 	"time"
 )
 
-// patience bounds the start and the stop of a process.
-const patience = time.Minute
+// waitTimeout bounds the start and the stop of a process.
+const waitTimeout = time.Minute
 
 // A Process is a child, with the processes that it starts.
 type Process struct {
-	cmd  *exec.Cmd
-	done chan struct{}
-	log  string
+	cmd        *exec.Cmd
+	done       chan struct{}
+	outputPath string
 }
 
 // Start runs a command that came from [Cores.Command], in a process group of its own, with its output in a file in dir.
 func Start(cmd *exec.Cmd, dir string) (*Process, error) {
-	log, err := os.CreateTemp(dir, "*.log")
+	output, err := os.CreateTemp(dir, "*.log")
 	if err != nil {
 		return nil, err
 	}
-	defer log.Close()
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr.Setpgid = log, log, true
+	defer output.Close()
+	cmd.Stdout = output
+	cmd.Stderr = output
+	cmd.SysProcAttr.Setpgid = true
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
-	p := &Process{cmd: cmd, done: make(chan struct{}), log: log.Name()}
+	p := &Process{cmd: cmd, done: make(chan struct{}), outputPath: output.Name()}
 	go func() {
 		defer close(p.done)
-		_ = cmd.Wait() // Whoever needs it finds it gone, and shows its output.
+		_ = cmd.Wait() // An early end fails the trial, which then shows the process's output.
 	}()
 	return p, nil
 }
 
-// Await polls until ready succeeds.
+// Await polls until ready succeeds. It fails if the process or ctx ends first, or after a minute.
 func (p *Process) Await(ctx context.Context, ready func() error) error {
-	for deadline := time.Now().Add(patience); ; {
+	for deadline := time.Now().Add(waitTimeout); ; {
 		err := ready()
 		if err == nil || time.Now().After(deadline) {
 			return err
@@ -58,12 +60,12 @@ func (p *Process) Await(ctx context.Context, ready func() error) error {
 	}
 }
 
-// Stop sends a signal, and waits for the process to end. If it takes too long, its group is killed.
-func (p *Process) Stop(signal syscall.Signal) {
-	_ = p.cmd.Process.Signal(signal) // It may have ended.
+// Stop sends sig, and waits for the process to end. After a minute it kills the whole group.
+func (p *Process) Stop(sig syscall.Signal) {
+	_ = p.cmd.Process.Signal(sig) // It may have ended.
 	select {
 	case <-p.done:
-	case <-time.After(patience):
+	case <-time.After(waitTimeout):
 		_ = syscall.Kill(-p.cmd.Process.Pid, syscall.SIGKILL)
 		<-p.done
 	}
@@ -71,7 +73,7 @@ func (p *Process) Stop(signal syscall.Signal) {
 
 // Output returns the end of what the process has printed.
 func (p *Process) Output() string {
-	text, _ := os.ReadFile(p.log) // It only adds to another error.
+	text, _ := os.ReadFile(p.outputPath) // The output only adds detail to another error.
 	return string(text[max(0, len(text)-2000):])
 }
 

@@ -37,7 +37,8 @@ func (p *Process) CPU() (total time.Duration, err error) {
 	pids, err := p.members()
 	for _, pid := range pids {
 		used, failed := CPU(pid)
-		total, err = total+used, errors.Join(err, failed)
+		total += used
+		err = errors.Join(err, failed)
 	}
 	return total, err
 }
@@ -47,7 +48,7 @@ func (p *Process) CPU() (total time.Duration, err error) {
 func CPU(pid int) (time.Duration, error) {
 	const scheduler = 2
 	var used unix.Timespec
-	err := unix.ClockGettime(int32(^pid<<3|scheduler), &used) // as clock_getcpuclockid(3) makes the clock
+	err := unix.ClockGettime(int32(^pid<<3|scheduler), &used) // This is how clock_getcpuclockid(3) builds the id.
 	return time.Duration(used.Nano()), err
 }
 
@@ -74,11 +75,11 @@ func (p *Process) memory(field string) (total int64, err error) {
 	return total, err
 }
 
-// Settle waits until the group is all but idle, so that earlier work is not charged to what follows.
-func (p *Process) Settle(ctx context.Context) error {
+// AwaitIdle waits until the group is nearly idle, so that earlier work is not charged to what follows.
+func (p *Process) AwaitIdle(ctx context.Context) error {
 	const window = 100 * time.Millisecond
 	before := -window
-	for range patience / window {
+	for range waitTimeout / window {
 		used, err := p.CPU()
 		if err != nil || used-before < window/25 {
 			return err
@@ -90,5 +91,5 @@ func (p *Process) Settle(ctx context.Context) error {
 			return ctx.Err()
 		}
 	}
-	return fmt.Errorf("the server is still busy after %v with no load", patience)
+	return fmt.Errorf("the server is still busy after %v with no load", waitTimeout)
 }

@@ -26,8 +26,10 @@ func main() {
 	sockets := centrifuge.WebsocketConfig{WriteTimeout: time.Minute, PingPongConfig: centrifuge.PingPongConfig{PongTimeout: -1}}
 	reply := centrifuge.ConnectReply{Credentials: &centrifuge.Credentials{}}
 	if *delay > 0 {
-		reply.WriteDelay, reply.MaxMessagesInFrame = *delay, -1
-		sockets.UseWriteBufferPool, sockets.ProcessCommandsOffReadLoop = true, true
+		reply.WriteDelay = *delay
+		reply.MaxMessagesInFrame = -1 // no limit
+		sockets.UseWriteBufferPool = true
+		sockets.ProcessCommandsOffReadLoop = true
 	}
 	var options []centrifuge.PublishOption
 	if *history {
