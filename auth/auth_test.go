@@ -114,7 +114,7 @@ func TestWhateverAPermittedPatternReceivesItsGrantCovers(t *testing.T) {
 				permitted++
 				for _, name := range names {
 					c := channel(t, head+name)
-					if own, err := caller.Permit(c, Subscribe); receives(pattern, c.Name()) && (err != nil || own.Filter != nil && !own.sameSight(under)) {
+					if own, err := caller.Permit(c, Subscribe); receives(pattern, c.Name()) && (err != nil || own.Filter != nil && !own.sameRestrictions(under)) {
 						t.Fatalf("%s is permitted under %s, and receives %s, whose own grant has %s (%v)", pattern, under.Filter, c, own.Filter, err)
 					}
 				}

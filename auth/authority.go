@@ -16,7 +16,7 @@ import (
 
 const (
 	shortestAPIKey = 16
-	shortestSecret = 32 // RFC 7518 demands the size of the hash
+	shortestSecret = 32 // RFC 7518 requires a key that is as long as the hash.
 )
 
 // Config is the auth section of a gateway's configuration. With no key of any kind the gateway is open.
@@ -25,16 +25,17 @@ type Config struct {
 	APIKeys []string `yaml:"api_keys"`
 	// JWTSecret verifies HS256 tokens.
 	JWTSecret string `yaml:"jwt_secret"`
-	// PublicKey is PEM text, or a file of it. It verifies RS256, ES256 or EdDSA tokens.
+	// PublicKey is PEM text, or the path of a PEM file. It verifies RS256, ES256 or EdDSA tokens.
 	PublicKey string `yaml:"public_key"`
-	// JWKSURL is where an identity provider publishes such keys.
+	// JWKSURL is where an identity provider publishes its public keys.
 	JWKSURL string `yaml:"jwks_url"`
-	// Issuer and Audience, if set, must be a token's iss and among its aud.
+	// If Issuer is set, a token's iss must equal it. If Audience is set, a token's aud must include it.
 	Issuer   string `yaml:"issuer"`
 	Audience string `yaml:"audience"`
-	// Origins are the web pages, besides the gateway's own, that may call it.
+	// Origins are the web origins, besides the gateway's own, whose pages may call the gateway.
 	Origins []string `yaml:"origins"`
-	// Rules give grants to tokens that carry none, and to clients with no token.
+	// Rules give grants to every valid token, in addition to the grants that the token
+	// carries. Anonymous rules also give grants to clients with no token.
 	Rules []Rule `yaml:"rules"`
 }
 
@@ -47,15 +48,16 @@ func (c Config) takesTokens() bool { return c.JWTSecret != "" || c.PublicKey != 
 type Authority struct {
 	open      bool
 	apiKeys   [][sha256.Size]byte
-	tokens    *verifier // nil if none are taken
+	tokens    *verifier // nil if the gateway accepts no tokens
 	rules     []template
 	anonymous *Caller // nil if there are no anonymous rules
 	adapters  []string
 }
 
-// New checks a configuration. Adapters are the gateway's custom ones. The keys of
-// a JWKS URL are kept fresh in the background until ctx ends.
-func New(ctx context.Context, cfg Config, adapters []string, log *slog.Logger) (*Authority, error) {
+// New checks a configuration and returns its Authority. The adapters are the names
+// of the gateway's custom adapters. The keys of a JWKS URL are refreshed in the
+// background until ctx ends.
+func New(ctx context.Context, cfg Config, adapters []string, logger *slog.Logger) (*Authority, error) {
 	a := &Authority{open: cfg.Open(), adapters: adapters}
 	for _, key := range cfg.APIKeys {
 		if len(key) < shortestAPIKey {
@@ -70,10 +72,11 @@ func New(ctx context.Context, cfg Config, adapters []string, log *slog.Logger) (
 		return nil, err
 	}
 	if cfg.takesTokens() {
-		var err error
-		if a.tokens, err = newVerifier(ctx, cfg, log); err != nil {
+		tokens, err := newVerifier(ctx, cfg, logger)
+		if err != nil {
 			return nil, err
 		}
+		a.tokens = tokens
 	}
 	return a, nil
 }
@@ -85,8 +88,11 @@ func shortError(what string, length, shortest int) error {
 var admin = &Caller{Admin: true}
 
 // Identify returns the caller that a credential stands for. An API key is refused
-// if inURL is set, since URLs end up in logs. With no credential, and no anonymous
-// rules, the error is Unauthorized like any other.
+// if inURL is set, because URLs end up in access logs. An empty credential stands
+// for the anonymous caller, if there are anonymous rules.
+//
+// Every error has the code Unauthorized. Identify may block for a few seconds
+// while it fetches the JWKS for a token with an unknown key.
 func (a *Authority) Identify(ctx context.Context, credential string, inURL bool) (*Caller, error) {
 	switch {
 	case a.open:
@@ -105,8 +111,10 @@ func (a *Authority) Identify(ctx context.Context, credential string, inURL bool)
 	return a.identifyToken(ctx, credential)
 }
 
+// isAPIKey compares with every key in constant time, so that timing reveals nothing about the keys.
 func (a *Authority) isAPIKey(credential string) bool {
-	sum, found := sha256.Sum256([]byte(credential)), 0
+	sum := sha256.Sum256([]byte(credential))
+	found := 0
 	for _, key := range a.apiKeys {
 		found |= subtle.ConstantTimeCompare(sum[:], key[:])
 	}

@@ -9,7 +9,8 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A Caller is whoever presented a credential, or none. It does not change.
+// A Caller is the identity behind a request, with its grants. A Caller never
+// changes, so it is safe for concurrent use.
 type Caller struct {
 	// Admin is set for an API key, and for everybody on an open gateway.
 	Admin bool
@@ -19,11 +20,11 @@ type Caller struct {
 	IssuedAt, Expires time.Time
 
 	grants []grant
-	public *Caller // what it could do by leaving its token out
+	public *Caller // the anonymous caller, whose rights a token's holder has too
 }
 
-// Permit returns the grant under which the caller has a right on a channel, or
-// on all of a pattern. The grant's filter and columns must then be applied.
+// Permit returns the grant under which the caller has a right on a channel, or on
+// every channel of a pattern. Whoever calls Permit must apply the grant's filter and columns.
 func (c *Caller) Permit(channel pubsub.Channel, right Right) (Grant, error) {
 	if c.Admin {
 		return Grant{}, nil
@@ -54,29 +55,39 @@ func (c *Caller) permit(channel pubsub.Channel, right Right) (Grant, error) {
 	return winner.Grant, nil
 }
 
-// longest returns the longest grant that passes a test. Of equals, the first with the right wins.
+// longest returns the longest grant that passes a test, or nil. Among grants of
+// equal length, the first that allows the right wins.
 func (c *Caller) longest(right Right, test func(*grant) bool) (best *grant) {
 	for i := range c.grants {
 		g := &c.grants[i]
-		if test(g) && (best == nil || g.length() > best.length() || g.length() == best.length() && !slices.Contains(best.Allow, right)) {
+		if !test(g) {
+			continue
+		}
+		switch {
+		case best == nil || g.length() > best.length():
+			best = g
+		case g.length() == best.length() && !slices.Contains(best.Allow, right):
 			best = g
 		}
 	}
 	return best
 }
 
-// stricterWithin finds a grant that beats outer on some channel with the prefix, and allows less.
+// stricterWithin returns a grant that wins over outer on some channel with the prefix,
+// and that lacks the right or may hide what outer shows. It returns nil if there is none.
 func (c *Caller) stricterWithin(outer *grant, prefix string, right Right) *grant {
 	for i := range c.grants {
 		g := &c.grants[i]
 		if g.origin != outer.origin || g.length() <= outer.length() || !strings.HasPrefix(g.name, prefix) {
 			continue
 		}
-		g = c.longest(right, func(other *grant) bool {
+		// Several grants may name the same channels, and only the winner among them counts.
+		inner := c.longest(right, func(other *grant) bool {
 			return other.origin == g.origin && other.name == g.name && other.prefix == g.prefix
 		})
-		if !slices.Contains(g.Allow, right) || !g.sameSight(outer.Grant) && !g.sameSight(Grant{}) {
-			return g
+		mayHideMore := !inner.sameRestrictions(outer.Grant) && !inner.sameRestrictions(Grant{})
+		if mayHideMore || !slices.Contains(inner.Allow, right) {
+			return inner
 		}
 	}
 	return nil

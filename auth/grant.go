@@ -33,7 +33,7 @@ type Grant struct {
 	// Channel is exact, or ends in * for a prefix. It never spans adapters or namespaces.
 	Channel string  `json:"channel" yaml:"channel"`
 	Allow   []Right `json:"allow" yaml:"allow"`
-	// Filter and Columns, unless nil, bound what the holder is sent.
+	// Filter and Columns, unless nil, restrict which events and fields the holder receives.
 	Filter  json.RawMessage `json:"filter,omitempty" yaml:"filter"`
 	Columns []string        `json:"columns,omitzero" yaml:"columns"`
 }
@@ -41,8 +41,8 @@ type Grant struct {
 // grant is a Grant with its channel taken apart.
 type grant struct {
 	Grant
-	origin string
-	name   string // or the prefix, without its *
+	origin string // the adapter and the namespace, as in redis.default
+	name   string // without the * of a prefix
 	prefix bool
 }
 
@@ -64,9 +64,11 @@ func (g Grant) parse(adapters []string) (grant, error) {
 	}
 	parsed := grant{Grant: g}
 	if head, name, ok := strings.Cut(g.Channel, ":"); ok && strings.HasSuffix(name, "*") {
-		// On a broker a prefix need not be a channel itself, as rabbitmq:* is not.
+		// A broker's prefix need not be a valid channel. For example, rabbitmq:* has no exchange.
 		if c, ok := someBrokerChannel(head, adapters); ok {
-			parsed.origin, parsed.name, parsed.prefix = event.OriginOf(c), strings.TrimSuffix(name, "*"), true
+			parsed.origin = event.OriginOf(c)
+			parsed.name = strings.TrimSuffix(name, "*")
+			parsed.prefix = true
 			return parsed, nil
 		}
 	}
@@ -75,12 +77,15 @@ func (g Grant) parse(adapters []string) (grant, error) {
 		return grant{}, err
 	}
 	parsed.origin = event.OriginOf(c)
-	if parsed.name, parsed.prefix = event.Prefix(c); !parsed.prefix {
+	parsed.name, parsed.prefix = event.Prefix(c)
+	if !parsed.prefix {
 		parsed.name = c.Name()
 	}
 	return parsed, nil
 }
 
+// someBrokerChannel returns a valid channel of the adapter and namespace in head,
+// and reports whether head names a broker. Every broker accepts one of the two names that it tries.
 func someBrokerChannel(head string, adapters []string) (pubsub.Channel, bool) {
 	for _, name := range []string{"block", "exchange/key"} {
 		if c, err := pubsub.ParseChannel(head+":"+name, adapters...); err == nil {
@@ -90,7 +95,7 @@ func someBrokerChannel(head string, adapters []string) (pubsub.Channel, bool) {
 	return pubsub.Channel{}, false
 }
 
-// covers reports whether every channel that c can receive from is the grant's.
+// covers reports whether the grant includes every channel that c can receive from.
 func (g *grant) covers(origin string, c pubsub.Channel) bool {
 	if !g.prefix {
 		_, wide := event.Prefix(c)
@@ -100,7 +105,7 @@ func (g *grant) covers(origin string, c pubsub.Channel) bool {
 	return g.origin == origin && strings.HasPrefix(prefix, g.name)
 }
 
-// length orders grants that cover one channel. An exact one beats a prefix of the same text.
+// length ranks the grants that cover one channel. An exact grant ranks above a prefix with the same text.
 func (g *grant) length() int {
 	if g.prefix {
 		return 2 * len(g.name)
@@ -108,7 +113,7 @@ func (g *grant) length() int {
 	return 2*len(g.name) + 1
 }
 
-// sameSight reports whether two grants let their holders see the same of an event.
-func (g Grant) sameSight(other Grant) bool {
+// sameRestrictions reports whether two grants have the same filter and the same columns.
+func (g Grant) sameRestrictions(other Grant) bool {
 	return bytes.Equal(g.Filter, other.Filter) && (g.Columns == nil) == (other.Columns == nil) && slices.Equal(g.Columns, other.Columns)
 }

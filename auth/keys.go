@@ -25,8 +25,8 @@ const (
 
 	jwksRefresh = 5 * time.Minute
 	jwksTimeout = 5 * time.Second
-	// A token with an unknown kid makes the gateway look for new keys, but no more often than this.
-	jwksSoonest = time.Second
+	// A token with an unknown kid makes the gateway fetch the keys again, at most once in this time.
+	jwksMinInterval = time.Second
 )
 
 // A verifier holds the keys that tokens are signed with.
@@ -37,7 +37,7 @@ type verifier struct {
 	jwks   keyfunc.Keyfunc
 }
 
-func newVerifier(ctx context.Context, cfg Config, log *slog.Logger) (*verifier, error) {
+func newVerifier(ctx context.Context, cfg Config, logger *slog.Logger) (*verifier, error) {
 	v := &verifier{secret: []byte(cfg.JWTSecret)}
 	var (
 		methods []string
@@ -53,12 +53,14 @@ func newVerifier(ctx context.Context, cfg Config, log *slog.Logger) (*verifier, 
 		methods = append(methods, "RS256", "ES256", "EdDSA")
 	}
 	if cfg.PublicKey != "" {
-		if v.public, err = readPublicKeys(cfg.PublicKey); err != nil {
+		v.public, err = readPublicKeys(cfg.PublicKey)
+		if err != nil {
 			return nil, fmt.Errorf("auth.public_key: %w", err)
 		}
 	}
 	if cfg.JWKSURL != "" {
-		if v.jwks, err = followJWKS(ctx, cfg.JWKSURL, log); err != nil {
+		v.jwks, err = followJWKS(ctx, cfg.JWKSURL, logger)
+		if err != nil {
 			return nil, fmt.Errorf("auth.jwks_url: %w", err)
 		}
 	}
@@ -70,7 +72,8 @@ func newVerifier(ctx context.Context, cfg Config, log *slog.Logger) (*verifier, 
 	return v, nil
 }
 
-// keyFor chooses by the token's method, so that a public key is never taken for a secret.
+// keyFor chooses the keys by the token's signing method. A public key is thus never
+// used as an HS256 secret, which would let anyone sign tokens.
 func (v *verifier) keyFor(ctx context.Context) jwt.Keyfunc {
 	return func(t *jwt.Token) (any, error) {
 		if t.Method == jwt.SigningMethodHS256 {
@@ -78,7 +81,8 @@ func (v *verifier) keyFor(ctx context.Context) jwt.Keyfunc {
 		}
 		keys := slices.Clone(v.public)
 		if v.jwks != nil {
-			key, _ := v.jwks.KeyfuncCtx(ctx)(t) // Its error would tell a stranger of the key server.
+			// The error is dropped, because it would tell the client about the key server.
+			key, _ := v.jwks.KeyfuncCtx(ctx)(t)
 			if set, ok := key.(jwt.VerificationKeySet); ok {
 				keys = append(keys, set.Keys...)
 			} else if key != nil {
@@ -99,7 +103,8 @@ func readPublicKeys(source string) ([]jwt.VerificationKey, error) {
 		if err != nil {
 			return nil, fmt.Errorf("it is no PEM text, and no file that can be read: %w", errors.Unwrap(err))
 		}
-		if text, err = charset.Decode(file, ""); err != nil {
+		text, err = charset.Decode(file, "")
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -133,23 +138,25 @@ func parsePublicKey(block *pem.Block) (any, error) {
 	return nil, fmt.Errorf("it holds a %.40s; give the public key, which `openssl pkey -pubout` prints", block.Type)
 }
 
-// followJWKS keeps the last keys that it got while the key server is down, at the start too.
-func followJWKS(ctx context.Context, address string, log *slog.Logger) (keyfunc.Keyfunc, error) {
+// followJWKS fetches a key set, and refreshes it until ctx ends. While the key server
+// is down the last keys stay in use, and the gateway can start without it.
+func followJWKS(ctx context.Context, address string, logger *slog.Logger) (keyfunc.Keyfunc, error) {
 	u, err := url.Parse(address)
-	if err != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http" {
+	if err != nil || u.Host == "" || (u.Scheme != "https" && u.Scheme != "http") {
 		return nil, errors.New("it must be an https:// or http:// URL")
 	}
 	return keyfunc.NewDefaultOverrideCtx(ctx, []string{address}, keyfunc.Override{
 		HTTPTimeout:       jwksTimeout,
 		RefreshInterval:   jwksRefresh,
-		RefreshUnknownKID: rate.NewLimiter(rate.Every(jwksSoonest), 1),
-		RateLimitWaitMax:  3 * jwksSoonest,
+		RefreshUnknownKID: rate.NewLimiter(rate.Every(jwksMinInterval), 1),
+		RateLimitWaitMax:  3 * jwksMinInterval,
 		RefreshErrorHandlerFunc: func(string) func(context.Context, error) {
 			return func(_ context.Context, err error) {
-				if e, ok := errors.AsType[*url.Error](err); ok { // It quotes the URL, which may hold a secret.
+				// A url.Error quotes the URL, which may hold a secret.
+				if e, ok := errors.AsType[*url.Error](err); ok {
 					err = e.Err
 				}
-				log.Warn("cannot fetch the JWKS; the keys fetched before stay in use", "host", u.Host, "error", err)
+				logger.Warn("cannot fetch the JWKS; the keys fetched before stay in use", "host", u.Host, "error", err)
 			}
 		},
 	})

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/channelname"
@@ -13,16 +12,16 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
 )
 
-// A Rule is a grant for every valid token. {sub} or {org.id} in its channel and
-// in its filter's values stands for that claim of the token. A claim is only ever
-// a value, and a rule whose claim is missing grants nothing.
+// A Rule is a grant for every valid token. A placeholder such as {sub} or {org.id},
+// in the channel or in the filter's values, stands for that claim of the token. A
+// claim never acts as a wildcard or an operator. If a claim is missing, the rule grants nothing.
 type Rule struct {
 	Grant `yaml:",inline"`
-	// Anonymous gives the rule to clients with no token too. It can then use no claims.
+	// Anonymous also gives the rule to clients with no token. Such a rule cannot have placeholders.
 	Anonymous bool `yaml:"anonymous"`
 }
 
-// A template is a Rule that is ready to have claims put in.
+// A template is a Rule that has been checked, and whose placeholders are still to be filled.
 type template struct {
 	Grant
 	adapter string
@@ -32,20 +31,7 @@ var placeholder = regexp.MustCompile(`\{[^{}"]+\}`)
 
 func (a *Authority) addRules(rules []Rule) error {
 	for i, rule := range rules {
-		sample, claimed := rule.Grant, false
-		fill := func(string) (string, bool) { claimed = true; return `"x"`, true }
-		sample.Channel, _ = expand(rule.Channel, fill)
-		if jsonx.Given(rule.Filter) {
-			text, _ := expandFilter(string(rule.Filter), "", fill)
-			sample.Filter = []byte(text)
-		}
-		g, err := sample.parse(a.adapters)
-		if err == nil && rule.Anonymous && claimed {
-			err = errors.New("it is anonymous, so it has no claims to put in")
-		}
-		if head, _, _ := strings.Cut(rule.Channel, ":"); err == nil && g.origin != event.Local && placeholder.MatchString(head) {
-			err = errors.New("a claim cannot choose the namespace")
-		}
+		g, err := checkRule(rule, a.adapters)
 		if err != nil {
 			return fmt.Errorf("auth.rules, rule %d: %w", i+1, err)
 		}
@@ -56,8 +42,10 @@ func (a *Authority) addRules(rules []Rule) error {
 			a.anonymous.grants = append(a.anonymous.grants, g)
 			continue
 		}
-		if g.origin == event.Local && !strings.HasPrefix(rule.Channel, "local:") && !strings.HasPrefix(rule.Channel, event.Local+":") {
-			rule.Channel = "local:" + rule.Channel // So that a claim at its start cannot name an adapter.
+		hasAdapter := strings.HasPrefix(rule.Channel, "local:") || strings.HasPrefix(rule.Channel, event.Local+":")
+		if g.origin == event.Local && !hasAdapter {
+			// Otherwise a claim at the start of the channel could name another adapter.
+			rule.Channel = "local:" + rule.Channel
 		}
 		adapter, _, _ := strings.Cut(g.origin, ".")
 		a.rules = append(a.rules, template{rule.Grant, adapter})
@@ -65,31 +53,61 @@ func (a *Authority) addRules(rules []Rule) error {
 	return nil
 }
 
-// apply puts a token's claims in, and reports false if the rule grants it nothing.
+// checkRule returns the grant that a rule gives when every claim is the string "x".
+func checkRule(rule Rule, adapters []string) (grant, error) {
+	usesClaims := false
+	sampleClaim := func(string) (string, bool) {
+		usesClaims = true
+		return `"x"`, true
+	}
+	sample := rule.Grant
+	sample.Channel, _ = expand(rule.Channel, sampleClaim)
+	if jsonx.Given(rule.Filter) {
+		text, _ := expandFilter(string(rule.Filter), "", sampleClaim)
+		sample.Filter = []byte(text)
+	}
+	g, err := sample.parse(adapters)
+	if err != nil {
+		return grant{}, err
+	}
+	if rule.Anonymous && usesClaims {
+		return grant{}, errors.New("it is anonymous, so it has no claims to put in")
+	}
+	head, _, _ := strings.Cut(rule.Channel, ":")
+	if g.origin != event.Local && placeholder.MatchString(head) {
+		return grant{}, errors.New("a claim cannot choose the namespace")
+	}
+	return g, nil
+}
+
+// apply fills the placeholders with a token's claims. It reports false if the rule grants that token nothing.
 func (r template) apply(claims *filter.Doc, adapters []string) (grant, bool) {
-	g := r.Grant
-	var ok bool
-	g.Channel, ok = expand(r.Channel, func(name string) (string, bool) {
+	channel, ok := expand(r.Channel, func(name string) (string, bool) {
 		value := claims.Text(name)
 		text, _ := scalarText(value)
 		return value, text != "" && !strings.ContainsAny(text, "*"+channelname.Of(r.adapter).Special)
 	})
-	if ok && jsonx.Given(r.Filter) {
-		var text string
-		text, ok = expandFilter(string(r.Filter), "", func(name string) (string, bool) { return claims.Text(name), true })
-		g.Filter = []byte(text)
-	}
 	if !ok {
 		return grant{}, false
+	}
+	g := r.Grant
+	g.Channel = channel
+	if jsonx.Given(r.Filter) {
+		text, ok := expandFilter(string(r.Filter), "", func(name string) (string, bool) { return claims.Text(name), true })
+		if !ok {
+			return grant{}, false
+		}
+		g.Filter = []byte(text)
 	}
 	parsed, err := g.parse(adapters)
 	return parsed, err == nil
 }
 
-// A lookup returns a claim as JSON text, and whether it may be used.
+// A lookup returns a claim as JSON text, and reports whether the claim may be used.
 type lookup func(name string) (string, bool)
 
-// expand puts claims into text. Each must be a string, a number or a boolean.
+// expand fills the placeholders in a pattern. It reports false unless every claim
+// is usable, and is a string, a number or a boolean.
 func expand(pattern string, claim lookup) (string, bool) {
 	ok := true
 	filled := placeholder.ReplaceAllStringFunc(pattern, func(match string) string {
@@ -101,10 +119,12 @@ func expand(pattern string, claim lookup) (string, bool) {
 	return filled, ok
 }
 
-// expandFilter puts claims into the strings of a JSON value that stands under a
-// member's name. A string that is just one placeholder takes the claim's type,
-// and under $in the claim may be a list. Never is it an object, so never an operator.
-func expandFilter(value, under string, claim lookup) (string, bool) {
+// expandFilter fills the placeholders in the strings of a JSON value. The parent is
+// the name of the member that has this value, if there is one.
+//
+// A string that is a single placeholder takes the claim's type, and under $in the
+// claim may be a list. An object is refused, because it could hold an operator.
+func expandFilter(value, parent string, claim lookup) (string, bool) {
 	ok := true
 	if members := jsonx.Members(value); members != nil {
 		for i, m := range members {
@@ -132,11 +152,16 @@ func expandFilter(value, under string, claim lookup) (string, bool) {
 	}
 	value, _ = claim(pattern[1 : len(pattern)-1])
 	values := []string{value}
-	if under == "$in" {
+	if parent == "$in" {
 		if elements, isList := jsonx.Elements(value); isList {
 			values = elements
 		}
 		value = "[" + strings.Join(values, ",") + "]"
 	}
-	return value, !slices.ContainsFunc(values, func(v string) bool { _, scalar := scalarText(v); return !scalar })
+	for _, v := range values {
+		if _, scalar := scalarText(v); !scalar {
+			return value, false
+		}
+	}
+	return value, true
 }

@@ -28,7 +28,8 @@ func (c *claims) UnmarshalJSON(data []byte) error {
 		return err
 	}
 	c.all = jsonx.Members(string(clean))
-	// Some providers write sub or jti as a number.
+	// Some providers write sub or jti as a number, which RegisteredClaims would refuse.
+	// The two raw fields take those members in its place.
 	registered := struct {
 		*jwt.RegisteredClaims
 		Subject json.RawMessage `json:"sub"`
@@ -61,7 +62,8 @@ func (a *Authority) identifyToken(ctx context.Context, token string) (*Caller, e
 		}
 		return nil, unauthorized("the token is refused: %.300v", err)
 	}
-	if !time.Now().Before(c.ExpiresAt.Time) { // The parser's leeway is for nbf alone.
+	// The parser allows clockSkew for both nbf and exp, but exp must hold exactly.
+	if !time.Now().Before(c.ExpiresAt.Time) {
 		return nil, unauthorized("the token is refused: it is expired")
 	}
 	caller := &Caller{Subject: c.Subject, TokenID: c.ID, Expires: c.ExpiresAt.Time, public: a.anonymous}
@@ -80,31 +82,36 @@ func (a *Authority) identifyToken(ctx context.Context, token string) (*Caller, e
 	return caller, nil
 }
 
+// addGrants reads a token's "grants" claim. A gateway with rules ignores what does not
+// look like a grant, because an identity provider may have a claim of its own by that name.
 func (a *Authority) addGrants(caller *Caller, claim string) error {
 	list, ok := jsonx.Elements(claim)
 	if !ok && jsonx.Given([]byte(claim)) && len(a.rules) == 0 {
 		return unauthorized(`the token's "grants" must be a list, such as [{"channel":"room:*","allow":["subscribe"]}]`)
 	}
 	for i, text := range list {
-		if text[0] != '{' && len(a.rules) > 0 { // An identity provider's own use of the word.
+		if text[0] != '{' && len(a.rules) > 0 {
 			continue
 		}
-		var g Grant
-		err := jsonx.Decode([]byte(text), &g)
-		if err == nil {
-			var parsed grant
-			parsed, err = g.parse(a.adapters)
-			caller.grants = append(caller.grants, parsed)
-		}
+		g, err := decodeGrant(text, a.adapters)
 		if err != nil {
 			return unauthorized("the token's grant %d: %v", i+1, err)
 		}
+		caller.grants = append(caller.grants, g)
 	}
 	return nil
 }
 
-// Sign returns an HS256 token for a subject, which may be empty, that is good for ttl.
-// It is made for the gateway with this configuration: its secret, issuer and audience.
+func decodeGrant(text string, adapters []string) (grant, error) {
+	var g Grant
+	if err := jsonx.Decode([]byte(text), &g); err != nil {
+		return grant{}, err
+	}
+	return g.parse(adapters)
+}
+
+// Sign returns an HS256 token that expires after ttl. The subject may be empty.
+// The secret, the issuer and the audience come from cfg.
 func Sign(cfg Config, subject string, ttl time.Duration, grants ...Grant) (string, error) {
 	if len(cfg.JWTSecret) < shortestSecret {
 		return "", shortError("a JWT secret", len(cfg.JWTSecret), shortestSecret)

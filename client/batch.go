@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"net/http"
@@ -11,7 +10,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// One request carries this much at most, unless a single message is larger.
+// A request is sent once it has this many messages, or has reached this many bytes.
 const (
 	batchMessages = 1000
 	batchBytes    = 1 << 20
@@ -25,16 +24,17 @@ type Result struct {
 
 // PublishBatch publishes any number of messages to a channel, in order and with few
 // requests, and returns a result for each. It retries as [Client.Publish] does. A
-// message that is refused does not hold up the next; if it gives up, the rest are not sent.
+// refused message does not stop the others. Once PublishBatch gives up on a request,
+// the remaining messages are not sent, and get the same error.
 //
-// A message in the Text format travels as a JSON string, which is what a
-// channel's transformer is then given to encode.
+// A message in the Text format travels as a JSON string, so a channel's transformer
+// is given that JSON string to encode.
 func (c *Client) PublishBatch(ctx context.Context, channel string, messages []pubsub.Message) []Result {
 	results := make([]Result, len(messages))
 	var (
 		batch []entry
 		size  int
-		fatal = checkChannel(channel)
+		fatal = checkChannel(channel) // an error that every remaining message would get too
 	)
 	for i, m := range messages {
 		if fatal != nil {
@@ -42,13 +42,20 @@ func (c *Client) PublishBatch(ctx context.Context, channel string, messages []pu
 			continue
 		}
 		text, err := encodeEntry(channel, m)
-		if results[i].Err = err; err == nil {
-			batch, size = append(batch, entry{text, &results[i]}), size+len(text)
+		if err != nil {
+			results[i].Err = err
+		} else {
+			batch = append(batch, entry{text, &results[i]})
+			size += len(text)
 		}
-		if len(batch) == batchMessages || size >= batchBytes || i == len(messages)-1 && len(batch) > 0 {
+		if len(batch) == batchMessages || size >= batchBytes {
 			fatal = c.sendBatch(ctx, batch)
-			batch, size = nil, 0
+			batch = nil
+			size = 0
 		}
+	}
+	if len(batch) > 0 {
+		_ = c.sendBatch(ctx, batch) // The error is in the results, and no message follows.
 	}
 	return results
 }
@@ -73,7 +80,8 @@ func encodeEntry(channel string, m pubsub.Message) ([]byte, error) {
 	case isText(m):
 		e.Data = string(m.Data)
 	case m.Format != pubsub.JSON:
-		e.Data, e.Encoding = append([]byte{}, m.Data...), "base64" // Nil would be null.
+		e.Data = append([]byte{}, m.Data...) // A nil slice would be written as null.
+		e.Encoding = "base64"
 	case !utf8.Valid(m.Data):
 		return nil, pubsub.Errorf(pubsub.BadRequest, "the JSON is not UTF-8")
 	case !json.Valid(m.Data):
@@ -84,9 +92,10 @@ func encodeEntry(channel string, m pubsub.Message) ([]byte, error) {
 	return marshal(e)
 }
 
-// sendBatch gives each entry its result. It returns an error that later messages would meet too.
+// sendBatch sends one batch, with retries, and gives each entry its result. It
+// returns an error only if later batches would get that error too.
 func (c *Client) sendBatch(ctx context.Context, batch []entry) error {
-	ctx, cancel := c.publishing(ctx)
+	ctx, cancel := c.publishContext(ctx)
 	defer cancel()
 	err := c.retry(ctx, func() (err error) {
 		batch, err = c.tryBatch(ctx, batch)
@@ -98,11 +107,12 @@ func (c *Client) sendBatch(ctx context.Context, batch []entry) error {
 	return err
 }
 
-// tryBatch makes one try, and returns the entries that have no result yet, and why.
+// tryBatch makes one attempt. It returns the entries that have no result yet, and the first error that kept one back.
 func (c *Client) tryBatch(ctx context.Context, batch []entry) (left []entry, err error) {
 	body := []byte(`{"messages":[`)
 	for _, e := range batch {
-		body = append(append(body, e.text...), ',')
+		body = append(body, e.text...)
+		body = append(body, ',')
 	}
 	body = append(body[:len(body)-1], "]}"...)
 	var answer struct {
@@ -125,7 +135,10 @@ func (c *Client) tryBatch(ctx context.Context, batch []entry) (left []entry, err
 		case r.Error == nil:
 			batch[i].result.Cursor = r.Cursor
 		case transient(r.Error):
-			left, err = append(left, batch[i]), cmp.Or[error](err, r.Error)
+			left = append(left, batch[i])
+			if err == nil {
+				err = r.Error
+			}
 		default:
 			batch[i].result.Err = r.Error
 		}
@@ -133,7 +146,8 @@ func (c *Client) tryBatch(ctx context.Context, batch []entry) (left []entry, err
 	return left, err
 }
 
-// tryHalves is for a batch that was refused whole: the gateway's limits are lower, or one message is to blame.
+// tryHalves splits a batch that was refused as too large. Either the gateway's limits
+// are lower than the client's, or a single message is too large. Splitting solves both.
 func (c *Client) tryHalves(ctx context.Context, batch []entry, tooLarge error) ([]entry, error) {
 	if len(batch) == 1 {
 		batch[0].result.Err = tooLarge

@@ -17,14 +17,14 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"sync"
 	"time"
 	"unicode/utf8"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Config says how to reach a gateway. The zero value is one on this machine, with no key.
+// Config says how to reach a gateway. The zero value reaches an open gateway on this machine.
 type Config struct {
 	// URL is the gateway's address, http://127.0.0.1:8080 by default. Behind a proxy it may have a path.
 	URL string
@@ -32,20 +32,22 @@ type Config struct {
 	// Token is an API key or a JWT.
 	Token string
 	// TokenFunc is for tokens that expire. It is called when there is no token yet,
-	// and when the gateway no longer takes the last one. Calls never overlap. An
-	// error is retried, unless it is a [*pubsub.Error] that is not worth a retry.
+	// and when the gateway refuses the last token. Calls never overlap. After an error
+	// it is called again, unless the error is a [*pubsub.Error] with a code other
+	// than Unavailable, RateLimited or Timeout.
 	TokenFunc func(context.Context) (string, error)
 
-	// Timeout is how long the gateway may leave a request or a ping unanswered
-	// before the connection counts as dead and another is made; 30 seconds by default.
+	// Timeout is how long the gateway may leave a request or a ping unanswered.
+	// After that the client replaces the connection. The default is 30 seconds.
 	Timeout time.Duration
-	// OnRetry is told of each failure that will be retried. It may be called concurrently.
+	// OnRetry is called with each error that will be retried. It may be called
+	// concurrently, and the retry waits until it returns.
 	OnRetry func(error)
 	// Transport makes the connections; set it for a private certificate authority or a proxy.
 	Transport http.RoundTripper
 }
 
-// A Client is safe for concurrent use.
+// A Client talks to one gateway. It is safe for concurrent use.
 type Client struct {
 	base       string
 	http       *http.Client
@@ -54,10 +56,8 @@ type Client struct {
 	timeout    time.Duration
 	onRetry    func(error)
 
-	ctx     context.Context // ends with Close
-	cancel  context.CancelFunc
-	mu      sync.Mutex // orders the start of a subscription with Close
-	running sync.WaitGroup
+	subscriptions supervise.Tasks // one goroutine for each subscription
+	ctx           context.Context // ends when Close is called
 }
 
 var _ pubsub.Hub = (*Client)(nil)
@@ -89,40 +89,40 @@ func New(cfg Config) (*Client, error) {
 	}
 	c.http = &http.Client{
 		Transport: cfg.Transport,
-		// A redirect would turn a publish into a GET, which answers 200 too.
+		// Following a redirect would turn a publish into a GET of the channel's history,
+		// which also answers 200 and so would look like success.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
-	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.ctx = c.subscriptions.Context()
 	return c, nil
 }
 
-// Close ends all subscriptions and publishes, and releases the connections.
+// Close ends all subscriptions and publishes, and releases the connections. It waits
+// until the subscriptions have stopped.
 func (c *Client) Close() {
-	c.mu.Lock()
-	c.cancel()
-	c.mu.Unlock()
-	c.running.Wait()
+	c.subscriptions.Stop()
 	if c.own != nil {
 		c.own.CloseIdleConnections()
 	}
 }
 
-// baseURL returns what routes are appended to. Its errors do not quote the text, which may hold a secret.
+// httpSchemes maps each scheme that a gateway's URL may have to the scheme for HTTP requests.
+var httpSchemes = map[string]string{"http": "http", "https": "https", "ws": "http", "wss": "https"}
+
+// baseURL returns the URL that routes are appended to. Its errors do not quote the text, which may hold a secret.
 func baseURL(text string) (string, error) {
 	u, err := url.Parse(text)
-	if err == nil {
-		u.Scheme = map[string]string{"http": "http", "https": "https", "ws": "http", "wss": "https"}[u.Scheme]
-	}
 	switch {
-	case err != nil || u.Scheme == "" || u.Hostname() == "":
+	case err != nil || httpSchemes[u.Scheme] == "" || u.Hostname() == "":
 		return "", errors.New("the gateway's URL cannot be read; write it like http://127.0.0.1:8080")
 	case u.User != nil || u.RawQuery != "" || u.ForceQuery || u.Fragment != "":
 		return "", errors.New("the gateway's URL takes no user, query or fragment; give a key or a token apart from it")
 	}
+	u.Scheme = httpSchemes[u.Scheme]
 	return strings.TrimSuffix(strings.TrimRight(u.String(), "/"), "/v1/ws"), nil
 }
 
-// checkChannel refuses the names that would not reach the gateway as they are. It judges all others.
+// checkChannel refuses only the names that would not reach the gateway unchanged. The gateway checks the rest.
 func checkChannel(channel string) error {
 	if channel == "" || !utf8.ValidString(channel) {
 		return pubsub.Errorf(pubsub.InvalidChannel, "channel %.80q must be UTF-8 text, such as news", channel)

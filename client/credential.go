@@ -12,7 +12,7 @@ import (
 // A credential holds the token that all of a client's connections share.
 type credential struct {
 	fetch func(context.Context) (string, error) // nil if the token never changes
-	lock  chan struct{}                         // guards token, and can be given up on
+	lock  chan struct{}                         // guards token; unlike with a mutex, a waiter can give up when its context ends
 	token string
 }
 
@@ -20,22 +20,26 @@ func newCredential(cfg Config) *credential {
 	return &credential{fetch: cfg.TokenFunc, lock: make(chan struct{}, 1), token: cfg.Token}
 }
 
-// use calls try with the headers that authenticate, and once more with a fresh token if the gateway refuses that one.
+// use calls try with the headers that authenticate. If the gateway refuses the token
+// and another can be fetched, use calls try once more with the new token.
 func (c *credential) use(ctx context.Context, try func(http.Header) error) error {
 	token, err := c.get(ctx, "")
 	if err != nil {
 		return err
 	}
-	if err := try(bearer(token)); pubsub.CodeOf(err) != pubsub.Unauthorized || c.fetch == nil {
+	err = try(bearer(token))
+	if pubsub.CodeOf(err) != pubsub.Unauthorized || c.fetch == nil {
 		return err
 	}
-	if token, err = c.get(ctx, token); err != nil {
+	token, err = c.get(ctx, token)
+	if err != nil {
 		return err
 	}
 	return try(bearer(token))
 }
 
-// get returns the token, and fetches another first if it is the stale one.
+// get returns the current token. If that token equals stale, get first fetches a new one.
+// Callers who were refused with the same token thus share one fetch.
 func (c *credential) get(ctx context.Context, stale string) (string, error) {
 	select {
 	case c.lock <- struct{}{}:
@@ -70,5 +74,5 @@ func checkToken(token string) error {
 	return nil
 }
 
-// isControl reports whether r has no place in a header.
+// isControl reports whether r is a control character, which an HTTP header must not hold.
 func isControl(r rune) bool { return r < ' ' || r == 0x7f }

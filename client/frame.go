@@ -28,7 +28,8 @@ type request struct {
 	Snapshot    bool            `json:"snapshot,omitempty"`
 }
 
-// newRequest shares no memory with the options, as it is sent again at each reconnection.
+// newRequest copies the options' slices, because the request is sent again at each
+// reconnection, when the caller may have changed them.
 func newRequest(channel string, o pubsub.Options) request {
 	return request{
 		Type: "subscribe", Ref: 1, Channel: channel,
@@ -37,7 +38,7 @@ func newRequest(channel string, o pubsub.Options) request {
 	}
 }
 
-// A frame is any that the gateway sends.
+// A frame is any frame that the gateway sends.
 type frame struct {
 	pubsub.Event
 	Code    pubsub.Code `json:"code"`
@@ -45,5 +46,5 @@ type frame struct {
 	Ref     int         `json:"ref"`
 }
 
-// ofSubscription tells a frame about the subscription from one about the connection.
+// ofSubscription reports whether the frame is about the subscription, and not about the connection.
 func (f *frame) ofSubscription() bool { return f.Ref != 0 || f.Channel != "" }

@@ -2,7 +2,6 @@ package client
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -19,10 +18,11 @@ import (
 )
 
 const (
-	// retryWindow is well within the ten minutes for which the gateway remembers a key.
+	// retryWindow is how long a publish is retried. It is well within the ten minutes
+	// for which the gateway remembers an idempotency key.
 	retryWindow = 5 * time.Minute
-	// A body over largeBody is announced first. The gateway hangs up on one that is
-	// too large, which would look like a lost connection.
+	// A body over largeBody is sent with "Expect: 100-continue". The gateway hangs up on
+	// a body that is too large, which would otherwise look like a lost connection.
 	largeBody = 128 << 10
 	// maxAnswer bounds the answer to a publish.
 	maxAnswer = 16 << 20
@@ -35,25 +35,31 @@ var errGaveUp = errors.New("gave up after " + retryWindow.String())
 // Publish returns the message's cursor once it is on disk. For a broker's channel
 // it returns once the broker took the message, and there is no cursor.
 //
-// It retries until ctx ends, for five minutes at most, under the message's Key or
-// else a random one, so the message is stored once. If it gives up, the message
-// may have been stored all the same; with a Key of your own it is safe to call again.
+// Publish retries until ctx ends, for five minutes at most. Every attempt carries the
+// message's Key, or else one random key, so the message is stored once. If Publish gives
+// up, the message may still have been stored. With a Key of your own it is safe to call again.
 func (c *Client) Publish(ctx context.Context, channel string, m pubsub.Message) (cursor string, err error) {
-	if err := cmp.Or(checkChannel(channel), checkMessage(m)); err != nil {
+	if err := checkChannel(channel); err != nil {
 		return "", err
 	}
-	contentType, body := "application/octet-stream", bytes.Clone(m.Data) // net/http may read it after Do returns.
+	if err := checkMessage(m); err != nil {
+		return "", err
+	}
+	body := bytes.Clone(m.Data) // net/http may still read the body after Publish has returned.
+	contentType := "application/octet-stream"
 	switch {
 	case m.Format == pubsub.JSON:
 		contentType = "application/json"
 	case isText(m):
-		if contentType = "text/plain; charset=utf-8"; bytes.HasPrefix(body, []byte(byteOrderMark)) {
-			body = append([]byte(byteOrderMark), body...) // The gateway takes one off.
+		contentType = "text/plain; charset=utf-8"
+		if bytes.HasPrefix(body, []byte(byteOrderMark)) {
+			// The gateway removes one byte-order mark, so a second keeps the message's own.
+			body = append([]byte(byteOrderMark), body...)
 		}
 	}
 	header := http.Header{"Content-Type": {contentType}, "Idempotency-Key": {keyOf(m)}}
 
-	ctx, cancel := c.publishing(ctx)
+	ctx, cancel := c.publishContext(ctx)
 	defer cancel()
 	var answer struct{ Channel, Cursor string }
 	err = c.retry(ctx, func() error {
@@ -84,8 +90,8 @@ func keyOf(m pubsub.Message) string {
 	return rand.Text()
 }
 
-// publishing returns a context that also ends with the client, and before the gateway forgets a key.
-func (c *Client) publishing(ctx context.Context) (context.Context, func()) {
+// publishContext returns a context that also ends when the client is closed, or after retryWindow.
+func (c *Client) publishContext(ctx context.Context) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	if c.ctx.Err() != nil {
 		cancel(errClosed)
@@ -101,7 +107,7 @@ func (c *Client) publishing(ctx context.Context) (context.Context, func()) {
 
 var errNoGateway = &pubsub.Error{Code: pubsub.BadRequest, Message: "the answer is not a gateway's; check the URL, and any proxy on the way"}
 
-// post makes one try at a request, and decodes its answer.
+// post makes one attempt at a request, and decodes the response into answer.
 func (c *Client) post(ctx context.Context, path string, header http.Header, body []byte, answer any) error {
 	return c.credential.use(ctx, func(authorization http.Header) error {
 		ctx, cancel := context.WithTimeout(ctx, c.timeout)

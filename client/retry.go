@@ -14,7 +14,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// transient reports whether another try may go better.
+// transient reports whether another attempt may succeed. Network errors count as Unavailable.
 func transient(err error) bool {
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok || errors.Is(err, http.ErrSchemeMismatch) {
 		return false
@@ -23,10 +23,10 @@ func transient(err error) bool {
 	return code == pubsub.Unavailable || code == pubsub.RateLimited || code == pubsub.Timeout
 }
 
-// retry calls try, with growing pauses, until it succeeds, fails for good, or ctx ends.
+// retry calls try, with growing pauses, until it succeeds, its error is not transient, or ctx ends.
 func (c *Client) retry(ctx context.Context, try func() error) error {
-	var last error
-	for failures := 0; ; failures++ {
+	var last error // the last failure that the end of ctx did not cause
+	for range backoff.Default.Attempts(ctx) {
 		err := try()
 		if !transient(err) {
 			return err
@@ -34,29 +34,29 @@ func (c *Client) retry(ctx context.Context, try func() error) error {
 		if ctx.Err() == nil {
 			last = err
 		}
-		if !c.pause(ctx, failures, err) {
-			if last == nil {
-				return context.Cause(ctx)
-			}
-			return fmt.Errorf("%w, after: %w", context.Cause(ctx), last)
-		}
+		c.reportRetry(ctx, err)
 	}
+	if last == nil {
+		return context.Cause(ctx)
+	}
+	return fmt.Errorf("%w, after: %w", context.Cause(ctx), last)
 }
 
-// pause reports a failure and waits a random while. It returns false if ctx has ended.
-func (c *Client) pause(ctx context.Context, failures int, err error) bool {
+// reportRetry calls Config.OnRetry, unless ctx has ended and so no retry will follow.
+func (c *Client) reportRetry(ctx context.Context, err error) {
 	if ctx.Err() == nil && c.onRetry != nil {
 		c.onRetry(err)
 	}
-	return backoff.Sleep(ctx, backoff.Default.Delay(failures))
 }
 
 // refusal returns the error that an HTTP response stands for.
 func refusal(resp *http.Response) error {
 	var problem pubsub.Error
-	if json.NewDecoder(io.LimitReader(resp.Body, 64<<10)).Decode(&problem) == nil && problem.Code != "" && problem.Message != "" {
+	err := json.NewDecoder(io.LimitReader(resp.Body, 64<<10)).Decode(&problem)
+	if err == nil && problem.Code != "" && problem.Message != "" {
 		return &problem
 	}
+	// The response is not the gateway's, so probably a proxy's. Its status decides whether to retry.
 	code := map[int]pubsub.Code{
 		http.StatusUnauthorized:          pubsub.Unauthorized,
 		http.StatusRequestTimeout:        pubsub.Timeout,

@@ -2,24 +2,23 @@ package client
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/coder/websocket"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 const (
 	closeRevoked websocket.StatusCode = 4403
-	// maxFrame has room for the largest message that a gateway can be set to take, with every byte escaped.
+	// maxFrame has room for the largest message that a gateway can be configured to accept, with every byte escaped.
 	maxFrame = 128 << 20
 	// keptBuffer is the most memory that a socket holds on to between frames.
 	keptBuffer = 64 << 10
@@ -33,9 +32,9 @@ type socket struct {
 
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
-	watching sync.WaitGroup
-	// silence counts the watcher's ticks since bytes last came. It stands still
-	// unless the reader is waiting, as a slow consumer is no sign of a dead connection.
+	watching supervise.Tasks
+	// silence counts the ticks of watch since bytes last arrived. It grows only while the
+	// reader is waiting for a frame, because a slow consumer is no sign of a dead connection.
 	silence atomic.Int32
 	waiting atomic.Bool
 }
@@ -60,21 +59,27 @@ func (c *Client) dial(ctx context.Context, header http.Header, r request) (*sock
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	s.watching.Go(func() { s.watch(c.timeout) })
 
-	defer context.AfterFunc(ctx, s.abort)()
-	_ = ws.Write(dialing, websocket.MessageText, subscribe) // If the gateway has hung up, reading tells why.
-	for err == nil && s.first.Channel == "" {
+	stop := context.AfterFunc(ctx, s.abort)
+	defer stop()
+	_ = ws.Write(dialing, websocket.MessageText, subscribe) // If the gateway has hung up, the next read says why.
+	for s.first.Channel == "" {
 		s.first, err = s.next()
-	}
-	if err != nil {
-		s.close()
-		return nil, err
+		if err != nil {
+			s.close()
+			return nil, err
+		}
 	}
 	return s, nil
 }
 
-// watch pings a connection that has gone quiet, and closes it if that brings nothing, or when the socket is aborted.
+// watch pings a connection that has gone quiet. It closes the connection when a ping
+// gets no answer within the timeout, or when the socket is aborted.
 func (s *socket) watch(timeout time.Duration) {
-	const ticks = 3 // in a timeout
+	const (
+		ticks = 3 // ticks in one timeout
+		// The ping waits for the second tick, because the first may come right after a frame.
+		pingTick = 2
+	)
 	defer func() { _ = s.ws.CloseNow() }()
 	ticker := time.NewTicker(timeout / ticks)
 	defer ticker.Stop()
@@ -88,11 +93,11 @@ func (s *socket) watch(timeout time.Duration) {
 			continue
 		}
 		switch s.silence.Add(1) {
-		case 2: // The first tick may come right after a frame.
+		case pingTick:
 			writing, cancel := context.WithTimeout(s.ctx, timeout)
 			_ = s.ws.Write(writing, websocket.MessageText, []byte(`{"type":"ping"}`)) // A failure ends the read too.
 			cancel()
-		case 2 + ticks:
+		case pingTick + ticks:
 			s.cancel(fmt.Errorf("the gateway has not answered a ping for %v", timeout))
 		}
 	}
@@ -108,28 +113,46 @@ func (s *socket) close() {
 
 // next returns the next frame. A Y_ERROR is returned as an error.
 func (s *socket) next() (pubsub.Event, error) {
-	var reason error // what the gateway said before it closed the connection
+	var reason error // a Y_ERROR about the connection, which explains the close that follows
 	for {
 		f, err := s.read()
-		switch {
-		case websocket.CloseStatus(err) == closeRevoked:
-			return pubsub.Event{}, pubsub.Errorf(pubsub.Forbidden, "%v", cmp.Or(reason, err))
-		case err != nil:
-			return pubsub.Event{}, cmp.Or(reason, context.Cause(s.ctx), err)
-		case f.Type != failure:
+		if err != nil {
+			return pubsub.Event{}, s.explain(err, reason)
+		}
+		if f.Type != failure {
 			return f.Event, nil
 		}
-		if reason = (&pubsub.Error{Code: f.Code, Message: f.Message}); f.ofSubscription() {
+		reason = &pubsub.Error{Code: f.Code, Message: f.Message}
+		if f.ofSubscription() {
 			return pubsub.Event{}, reason
 		}
 	}
+}
+
+// explain returns the most useful account of a failed read. The reason is what the
+// gateway said before it closed the connection, or nil.
+func (s *socket) explain(readErr, reason error) error {
+	if websocket.CloseStatus(readErr) == closeRevoked {
+		if reason == nil {
+			reason = readErr
+		}
+		return pubsub.Errorf(pubsub.Forbidden, "%v", reason)
+	}
+	if reason != nil {
+		return reason
+	}
+	if cause := context.Cause(s.ctx); cause != nil {
+		return cause
+	}
+	return readErr
 }
 
 func (s *socket) read() (f frame, err error) {
 	s.silence.Store(0)
 	s.waiting.Store(true)
 	defer s.waiting.Store(false)
-	if s.buf.Reset(); s.buf.Cap() > keptBuffer {
+	s.buf.Reset()
+	if s.buf.Cap() > keptBuffer {
 		s.buf = bytes.Buffer{}
 	}
 	_, r, err := s.ws.Reader(context.Background())
@@ -145,14 +168,14 @@ func (s *socket) read() (f frame, err error) {
 	return f, nil
 }
 
-// progress counts each piece of a large frame as a sign of life.
+// progress resets the silence at each piece of a large frame, so that a slow download does not count as a dead connection.
 type progress struct {
 	io.Reader
 	silence *atomic.Int32
 }
 
 func (p progress) Read(b []byte) (int, error) {
-	const piece = 16 << 10 // The library fills all that it is given before it returns.
+	const piece = 16 << 10 // The WebSocket library returns only once it has filled the whole buffer.
 	p.silence.Store(0)
 	return p.Reader.Read(b[:min(len(b), piece)])
 }

@@ -8,23 +8,24 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// ConnectionLost is the Reason of the Disconnected event that a subscription gives
-// when it loses the gateway. It stands, and Connected follows once it has resumed.
+// ConnectionLost is the Reason of the Disconnected event that a subscription gives when
+// it loses the gateway. The subscription goes on, and gives Connected once it has resumed.
 const ConnectionLost = "connection"
 
 const (
-	// readAhead bounds the events that wait for Next. Beyond it, they wait in the gateway's log.
+	// readAhead bounds the events that wait for Next. Further events wait in the gateway's log.
 	readAhead = 32
-	// A connection that lasted for settled starts the pauses between retries afresh.
-	settled = 5 * time.Second
+	// After a connection that lasted longer than stableAfter, the pauses between retries start from the shortest again.
+	stableAfter = 5 * time.Second
 )
 
-// Subscribe returns once the gateway has taken the subscription, and tries to reach
-// it until ctx ends. After that ctx has no effect: the subscription reconnects and
-// resumes for as long as it takes, until it is ended or refused.
+// Subscribe returns once the gateway has accepted the subscription, and retries until
+// ctx ends. After Subscribe has returned, ctx has no effect. The subscription reconnects
+// and resumes for as long as it takes, until the caller ends it or the gateway refuses it.
 //
 // Each subscription has a connection of its own, so a slow reader holds up no other.
 func (c *Client) Subscribe(ctx context.Context, channel string, opts pubsub.Options) (pubsub.Subscription, error) {
@@ -37,30 +38,29 @@ func (c *Client) Subscribe(ctx context.Context, channel string, opts pubsub.Opti
 	s := &subscription{client: c, request: newRequest(channel, opts), events: make(chan pubsub.Event, readAhead), done: make(chan struct{})}
 	s.ctx, s.cancel = context.WithCancel(c.ctx)
 
-	opening, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	defer context.AfterFunc(c.ctx, func() { stop(errClosed) })()
-	var sock *socket
-	err := c.retry(opening, func() (err error) {
-		sock, err = s.open(opening)
-		return err
-	})
+	opening, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	stop := context.AfterFunc(c.ctx, func() { cancel(errClosed) })
+	defer stop()
+	sock, err := s.connect(opening)
 	if err != nil {
 		s.cancel()
 		return nil, err
 	}
 
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	if c.ctx.Err() != nil {
 		sock.close()
 		return nil, errClosed
 	}
-	c.running.Go(func() {
+	started := c.subscriptions.Go(func() {
 		defer close(s.done)
 		defer close(s.events)
 		s.err = s.run(sock)
 	})
+	if !started { // Close ran after the check above.
+		sock.close()
+		return nil, errClosed
+	}
 	return s, nil
 }
 
@@ -73,8 +73,8 @@ type subscription struct {
 	done   chan struct{}
 
 	// Only run uses these.
-	request request // its Since and Limit move on with the events
-	channel string  // canonical
+	request request // Since and Limit are updated with each event, so that a reconnection resumes
+	channel string  // as the gateway spells it
 }
 
 // Next implements [pubsub.Subscription].
@@ -99,47 +99,60 @@ func (s *subscription) Unsubscribe() {
 	<-s.done
 }
 
-// open makes one try at a connection on which the gateway has taken the subscription.
-func (s *subscription) open(ctx context.Context) (sock *socket, err error) {
-	err = s.client.credential.use(ctx, func(header http.Header) (err error) {
+// connect retries until it has a connection on which the gateway has accepted the subscription.
+func (s *subscription) connect(ctx context.Context) (sock *socket, err error) {
+	dial := func(header http.Header) (err error) {
 		sock, err = s.client.dial(ctx, header, s.request)
 		return err
-	})
+	}
+	err = s.client.retry(ctx, func() error { return s.client.credential.use(ctx, dial) })
 	return sock, err
 }
 
-// run feeds the subscription from one connection after another, and returns why it ended.
+// run feeds the subscription from sock, and then from one new connection after another.
+// It returns why the subscription ended.
 func (s *subscription) run(sock *socket) error {
-	for failures := 0; ; failures++ {
+	for attempt := range backoff.Default.Attempts(s.ctx) {
+		if sock == nil {
+			var err error
+			sock, err = s.connect(s.ctx)
+			if err != nil {
+				return err
+			}
+		}
 		began := time.Now()
 		err := s.feed(sock)
-		expired := pubsub.CodeOf(err) == pubsub.Unauthorized && s.client.credential.fetch != nil
-		if errors.Is(err, pubsub.ErrClosed) || !transient(err) && !expired {
+		sock = nil
+		if !s.canResumeAfter(err) {
 			return err
 		}
-		if time.Since(began) > settled {
-			failures = 0
+		if time.Since(began) > stableAfter {
+			attempt.Reset()
 		}
 		s.emit(pubsub.Event{Type: pubsub.Disconnected, Channel: s.channel, Reason: ConnectionLost})
-		if !s.client.pause(s.ctx, failures, err) {
-			return pubsub.ErrClosed
-		}
-		err = s.client.retry(s.ctx, func() (err error) {
-			sock, err = s.open(s.ctx)
-			return err
-		})
-		if err != nil {
-			return err
-		}
+		s.client.reportRetry(s.ctx, err)
 	}
+	return pubsub.ErrClosed
 }
 
-// feed passes on one connection's events, and closes it. It returns ErrClosed after the subscription's last.
+// canResumeAfter reports whether a new connection may succeed after one that ended with err.
+func (s *subscription) canResumeAfter(err error) bool {
+	if errors.Is(err, pubsub.ErrClosed) {
+		return false
+	}
+	canRenewToken := pubsub.CodeOf(err) == pubsub.Unauthorized && s.client.credential.fetch != nil
+	return canRenewToken || transient(err)
+}
+
+// feed passes on the events of one connection, and then closes the connection.
+// It returns ErrClosed after the subscription's last event.
 func (s *subscription) feed(sock *socket) error {
 	defer sock.close()
-	defer context.AfterFunc(s.ctx, sock.abort)()
-	connected := false // Until then, the connection's cursor says nothing of the subscription.
-	for e := sock.first; ; {
+	stop := context.AfterFunc(s.ctx, sock.abort)
+	defer stop()
+	connected := false // Before Connected, the cursor of a ping does not cover this subscription.
+	e := sock.first
+	for {
 		switch e.Type {
 		case ping:
 			if connected {
@@ -152,7 +165,8 @@ func (s *subscription) feed(sock *socket) error {
 			}
 		}
 		var err error
-		if e, err = sock.next(); err != nil {
+		e, err = sock.next()
+		if err != nil {
 			return err
 		}
 	}
@@ -166,8 +180,10 @@ func (s *subscription) take(e pubsub.Event) bool {
 	}
 	s.emit(e)
 	if e.Type == pubsub.Delivered && s.request.Limit > 0 {
-		// The gateway says so too, but the connection may be lost first, and a limit of 0 is none.
-		if s.request.Limit--; s.request.Limit == 0 {
+		s.request.Limit--
+		if s.request.Limit == 0 {
+			// The gateway sends this event too, but the connection may be lost first.
+			// Reconnecting with a Limit of 0 would then ask for every event.
 			s.emit(pubsub.Event{Type: pubsub.Disconnected, Channel: e.Channel, Reason: "limit"})
 			return false
 		}
@@ -175,6 +191,7 @@ func (s *subscription) take(e pubsub.Event) bool {
 	return e.Type != pubsub.Disconnected || e.Reason == "upstream"
 }
 
+// emit blocks until there is room for the event, or the subscription has ended.
 func (s *subscription) emit(e pubsub.Event) {
 	select {
 	case s.events <- e:
@@ -182,9 +199,9 @@ func (s *subscription) emit(e pubsub.Event) {
 	}
 }
 
-// later returns other if it is a later cursor of the same log, and else own.
+// later returns other if it is a later cursor of the same log, and otherwise own.
 func later(own, other string) string {
-	if log, _, ok := strings.Cut(own, "-"); ok && strings.HasPrefix(other, log+"-") {
+	if logID, _, ok := strings.Cut(own, "-"); ok && strings.HasPrefix(other, logID+"-") {
 		return max(own, other)
 	}
 	return own

@@ -15,9 +15,9 @@ type Channel struct {
 	canonical                string
 }
 
-// ParseChannel reads `[adapter[.namespace]:]name`. Custom names the adapters
-// that a gateway has besides the built-in ones; any other prefix is part of a
-// local name. Its errors are [*Error]s.
+// ParseChannel reads `[adapter[.namespace]:]name`. The custom arguments name the
+// adapters that a gateway has besides the built-in ones. A prefix that is neither an
+// adapter nor reserved is part of a local name. Every error is an [*Error].
 func ParseChannel(s string, custom ...string) (Channel, error) {
 	if !utf8.ValidString(s) || strings.ContainsRune(s, 0) {
 		return Channel{}, Errorf(InvalidChannel, "channel %.80q must be UTF-8 text with no NUL byte", s)
@@ -68,7 +68,8 @@ func splitChannel(s string, custom []string) (Channel, error) {
 }
 
 func notInNamespace(r rune) bool {
-	return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '_' && r != '-'
+	allowed := unicode.IsLetter(r) || unicode.IsDigit(r) || r == '_' || r == '-'
+	return r > unicode.MaxASCII || !allowed
 }
 
 func isAdapter(word string, custom []string) bool {
@@ -101,7 +102,7 @@ func unknownAdapter(word, s string) error {
 // Adapter returns "local", "cdc", "redis" and so on.
 func (c Channel) Adapter() string { return c.adapter }
 
-// Namespace returns the server's name, "default" if none was written.
+// Namespace returns the name of the configured server, or "default" if the channel names none.
 func (c Channel) Namespace() string { return c.namespace }
 
 // Name returns the canonical name without adapter or namespace.
@@ -117,8 +118,8 @@ func (c Channel) IsPattern() bool {
 	return pattern
 }
 
-// Prefix returns the text with which the name of every channel that c matches
-// begins, and whether c is a pattern. If it is none, the prefix is its name.
+// Prefix returns the text that begins the name of every channel that c matches, and
+// reports whether c is a pattern. If c is not a pattern, the prefix is its whole name.
 func (c Channel) Prefix() (prefix string, pattern bool) {
 	if prefixOf := channelname.Of(c.adapter).Prefix; prefixOf != nil {
 		return prefixOf(c.name)

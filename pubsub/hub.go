@@ -7,22 +7,24 @@ import (
 )
 
 // A Hub publishes to a gateway's channels and subscribes to them. An embedded
-// gateway has one with every right, and package client has one for a gateway
-// elsewhere. It is safe for concurrent use.
+// gateway has a Hub with every right, and package client has a Hub for a remote
+// gateway. A Hub is safe for concurrent use.
 //
 // Only this module implements it, and methods may be added.
 type Hub interface {
-	// Publish returns the message's cursor once it is on disk. For a broker's
-	// channel it returns once the broker took the message, and there is no cursor.
+	// Publish blocks until the message is on disk, and returns its cursor. For a broker's
+	// channel it blocks until the broker has accepted the message, and there is no cursor.
+	// After the code Unavailable the message may have been stored, so retry with the
+	// same [Message.Key]. The Hub of package client does that by itself.
 	Publish(ctx context.Context, channel string, m Message) (cursor string, err error)
-	// Subscribe starts a subscription, which the caller must end. Its first event
-	// is Connected, or Disconnected while the source is down.
+	// Subscribe starts a subscription, which the caller must end with Unsubscribe. The
+	// first event is Connected, or Disconnected if the channel's source is down.
 	Subscribe(ctx context.Context, channel string, opts Options) (Subscription, error)
 }
 
-// Options are those of a subscribe frame. The zero value is every event from now on.
+// Options are the options of a subscribe frame. The zero value asks for every event from now on.
 type Options struct {
-	// Since is a cursor, or "oldest".
+	// Since is the cursor to resume after, or "oldest" for all that the log holds.
 	Since       string
 	Filter      json.RawMessage
 	Transformer string
@@ -37,12 +39,13 @@ type Options struct {
 // ErrClosed is what [Subscription.Next] returns after a subscription's last event.
 var ErrClosed = errors.New("the subscription has ended")
 
-// A Subscription gives every event once and in order, or a Gap. A reader that is
-// slow is fed from the log, and holds up nobody.
+// A Subscription gives every event once and in order, or a Gap where events may be
+// missing. A slow reader is fed from the log, and delays no other subscriber.
 //
 // Only this module implements it, and methods may be added.
 type Subscription interface {
-	// Next blocks until there is an event. One goroutine may call it at a time.
+	// Next blocks until there is an event or ctx ends. After the last event it
+	// returns [ErrClosed]. Only one goroutine may call it at a time.
 	Next(ctx context.Context) (Event, error)
 	// Unsubscribe ends the subscription. It may be called more than once, and from any goroutine.
 	Unsubscribe()
@@ -64,11 +67,11 @@ const (
 type Event struct {
 	Type    EventType `json:"type"`
 	Channel string    `json:"channel"`
-	// Topic is the concrete channel, under a pattern.
+	// Topic is the channel that the event came from, if the subscription is to a pattern.
 	Topic string `json:"topic,omitempty"`
 	// Cursor is what to give as Since to go on after this event.
 	Cursor string `json:"cursor,omitempty"`
-	// Reason is that of a Disconnected or a Gap.
+	// Reason says why, in a Disconnected or a Gap.
 	Reason string          `json:"reason,omitempty"`
 	Data   json.RawMessage `json:"data,omitempty"`
 	// Encoding is "base64" if Data is a string that stands for bytes.
@@ -76,7 +79,8 @@ type Event struct {
 	Meta     json.RawMessage `json:"meta,omitempty"`
 }
 
-// A Handler has a callback for each type of event. Any may be nil. An error from one ends the subscription.
+// A Handler has a callback for each type of event. Any callback may be nil. An error
+// from a callback ends the subscription.
 type Handler struct {
 	OnConnect    func(Event) error
 	OnEvent      func(Event) error
@@ -86,8 +90,8 @@ type Handler struct {
 }
 
 // Handle subscribes, and calls the handler for each event, one at a time, in the
-// caller's goroutine. It returns nil when the subscription ends by itself, and
-// else the error of a callback or of ctx.
+// caller's goroutine. It returns nil after the subscription's last event. Otherwise
+// it returns the first error of the subscription, of a callback or of ctx.
 func Handle(ctx context.Context, hub Hub, channel string, opts Options, h Handler) error {
 	sub, err := hub.Subscribe(ctx, channel, opts)
 	if err != nil {
@@ -102,10 +106,14 @@ func Handle(ctx context.Context, hub Hub, channel string, opts Options, h Handle
 		if errors.Is(err, ErrClosed) {
 			return nil
 		}
-		if callback := callbacks[e.Type]; err == nil && callback != nil {
-			err = callback(e)
-		}
 		if err != nil {
+			return err
+		}
+		callback := callbacks[e.Type]
+		if callback == nil {
+			continue
+		}
+		if err := callback(e); err != nil {
 			return err
 		}
 	}

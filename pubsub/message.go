@@ -17,7 +17,7 @@ type Message struct {
 	Data   []byte
 	Format Format
 
-	// Key makes a publish idempotent: for ten minutes, a repeat on the channel stores nothing.
+	// Key makes a publish idempotent. For ten minutes, another publish to the channel with this key stores nothing.
 	Key string
 
 	// Topic is the concrete name, without adapter or namespace, under which a
@@ -28,9 +28,9 @@ type Message struct {
 }
 
 // A Transformer converts between a channel's payloads and the JSON that clients
-// see. Its methods are called concurrently, and Decode runs in the fan-out: they
-// must be quick, must not change their argument, and must always give the same
-// result for the same input.
+// see. Its methods are called concurrently. They must not change their argument, and
+// must always give the same result for the same input. They must also be quick,
+// because other subscribers wait while Decode runs.
 type Transformer interface {
 	// Decode turns a payload into the data of an event. On an error the message
 	// goes to system:invalid and the stream goes on.

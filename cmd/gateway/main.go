@@ -23,7 +23,7 @@ type commands struct {
 	Version      versionCommand      `cmd:"" help:"Print the version."`
 }
 
-// A process is what a command has of the world.
+// A process holds a command's context, environment and standard streams, so that tests can supply their own.
 type process struct {
 	ctx            context.Context
 	env            []string

@@ -23,7 +23,7 @@ type pubCommand struct {
 	Key     string   `placeholder:"KEY" help:"An idempotency key: for ten minutes, a repeat stores nothing. Line N gets KEY:N."`
 }
 
-// A verbatim argument keeps bytes that are not UTF-8, and may be empty.
+// A verbatim is an argument that keeps bytes that are not UTF-8, and tells an empty argument from a missing one.
 type verbatim struct {
 	given bool
 	text  string
@@ -44,45 +44,61 @@ func (c *pubCommand) Run(p *process) error {
 	defer s.close()
 	var cursor string
 	if c.Data.given {
-		ctx, cancel := s.patience()
+		ctx, cancel := s.callContext()
 		defer cancel()
 		cursor, err = s.client.Publish(ctx, c.Channel, c.message([]byte(c.Data.text), c.Key))
 		err = s.explain(err)
 	} else {
 		cursor, err = c.publishLines(s, p)
 	}
-	if err == nil && cursor != "" {
-		_, err = fmt.Fprintln(p.stdout, printable(cursor))
+	if err != nil || cursor == "" {
+		return err
 	}
+	_, err = fmt.Fprintln(p.stdout, printable(cursor))
 	return err
 }
 
 func (c *pubCommand) message(data []byte, key string) pubsub.Message {
 	m := pubsub.Message{Data: data, Key: key}
-	if c.Format == "json" || c.Format == "auto" && json.Valid(data) && utf8.Valid(data) {
+	detectedJSON := c.Format == "auto" && json.Valid(data) && utf8.Valid(data)
+	if c.Format == "json" || detectedJSON {
 		m.Format = pubsub.JSON
 	}
 	return m
 }
 
-// publishLines publishes what has been read while it reads on, and returns the last cursor.
-func (c *pubCommand) publishLines(s *session, p *process) (cursor string, err error) {
-	input, done, refused := newLineReader(p.stdin), 0, 0
-	type reading struct {
-		lines [][]byte
-		err   error
-	}
+// A reading is the result of one [lineReader.read].
+type reading struct {
+	lines [][]byte
+	err   error
+}
+
+// readInBackground sends the lines of input until a read fails or ctx ends. A read of
+// standard input cannot be interrupted, so one that is under way ends only with the process.
+func readInBackground(ctx context.Context, input io.Reader) <-chan reading {
 	readings := make(chan reading)
-	go func() { // A read of standard input cannot be interrupted; one that is under way ends with the process.
-		for r := (reading{}); r.err == nil; {
-			r.lines, r.err = input.read()
+	go func() {
+		reader := newLineReader(input)
+		for {
+			lines, err := reader.read()
 			select {
-			case readings <- r:
-			case <-s.ctx.Done():
+			case readings <- reading{lines, err}:
+			case <-ctx.Done():
+				return
+			}
+			if err != nil {
 				return
 			}
 		}
 	}()
+	return readings
+}
+
+// publishLines publishes each line of standard input, and returns the last cursor.
+// It reads the next lines while a batch is being published.
+func (c *pubCommand) publishLines(s *session, p *process) (cursor string, err error) {
+	readings := readInBackground(s.ctx, p.stdin)
+	var done, refused int // lines
 	for {
 		var r reading
 		select {
@@ -91,7 +107,8 @@ func (c *pubCommand) publishLines(s *session, p *process) (cursor string, err er
 			return "", fmt.Errorf("stopped after line %d: %w", done, context.Cause(s.ctx))
 		}
 		for _, result := range c.publishBatch(s, r.lines, done+1) {
-			switch done++; pubsub.CodeOf(result.Err) {
+			done++
+			switch pubsub.CodeOf(result.Err) {
 			case "":
 				cursor = result.Cursor
 			case pubsub.BadRequest, pubsub.InvalidMessage, pubsub.TooLarge:
@@ -103,6 +120,7 @@ func (c *pubCommand) publishLines(s *session, p *process) (cursor string, err er
 		}
 		switch {
 		case r.err == nil:
+			continue
 		case !errors.Is(r.err, io.EOF):
 			return "", fmt.Errorf("stopped at line %d: %w", done+1, r.err)
 		case refused > 0:
@@ -113,14 +131,16 @@ func (c *pubCommand) publishLines(s *session, p *process) (cursor string, err er
 	}
 }
 
+// publishBatch publishes lines, of which the first has the given line number.
 func (c *pubCommand) publishBatch(s *session, lines [][]byte, first int) []client.Result {
 	messages := make([]pubsub.Message, len(lines))
 	for i, line := range lines {
-		if messages[i] = c.message(line, ""); c.Key != "" {
+		messages[i] = c.message(line, "")
+		if c.Key != "" {
 			messages[i].Key = c.Key + ":" + strconv.Itoa(first+i)
 		}
 	}
-	ctx, cancel := s.patience()
+	ctx, cancel := s.callContext()
 	defer cancel()
 	results := s.client.PublishBatch(ctx, c.Channel, messages)
 	if len(results) > 0 {

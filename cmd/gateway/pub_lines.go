@@ -12,15 +12,15 @@ import (
 )
 
 const (
-	longestLine = 64 << 20 // the largest message that a gateway can be set to take, in UTF-32
+	longestLine = 64 << 20 // the largest message that a gateway can be configured to accept, in UTF-32
 	readSize    = 128 << 10
-	mostLines   = 1000 // that one read returns
+	mostLines   = 1000 // the most lines that one read returns
 )
 
-// A lineEncoding is known by its byte-order mark.
+// A lineEncoding is a text encoding's byte-order mark and its newline.
 type lineEncoding struct{ mark, newline string }
 
-// The longest marks come first, and no mark is UTF-8.
+// The longest marks come first, because UTF-32's begins with UTF-16's. Input with none of these marks is read as UTF-8.
 var lineEncodings = []lineEncoding{
 	{"\xff\xfe\x00\x00", "\n\x00\x00\x00"},
 	{"\x00\x00\xfe\xff", "\x00\x00\x00\n"},
@@ -29,19 +29,20 @@ var lineEncodings = []lineEncoding{
 	{"", "\n"},
 }
 
-// A lineReader splits text into lines without their ends or byte-order marks. UTF-16
-// and UTF-32 become UTF-8; all other bytes stay as they are.
+// A lineReader splits text into lines, and removes line ends and byte-order marks. UTF-16
+// and UTF-32 become UTF-8. All other bytes stay as they are.
 type lineReader struct {
 	input    io.Reader
 	buf      []byte
-	searched int // buf has no newline before this
+	searched int // buf has no newline before this offset
 	encoding lineEncoding
-	err      error // of the input
+	err      error // the input's error, which is io.EOF at its end
 }
 
 func newLineReader(input io.Reader) *lineReader { return &lineReader{input: input} }
 
-// read waits for one line, and returns it with those that are already there. It may return lines beside an error.
+// read blocks until there is a line, and returns it with any further lines that have
+// already arrived. It may return both lines and an error.
 func (r *lineReader) read() (lines [][]byte, err error) {
 	for len(lines) < mostLines {
 		raw, ok := r.cut()
@@ -59,7 +60,8 @@ func (r *lineReader) read() (lines [][]byte, err error) {
 		default:
 			r.buf = slices.Grow(r.buf, readSize)
 			n, err := r.input.Read(r.buf[len(r.buf):cap(r.buf)])
-			r.buf, r.err = r.buf[:len(r.buf)+n], err
+			r.buf = r.buf[:len(r.buf)+n]
+			r.err = err
 		}
 	}
 	return lines, nil
@@ -72,24 +74,31 @@ func (r *lineReader) cut() (line []byte, ok bool) {
 	}
 	newline := r.encoding.newline
 	for ; r.searched+len(newline) <= len(r.buf); r.searched += len(newline) {
-		if end := r.searched + len(newline); r.buf[r.searched] == newline[0] && string(r.buf[r.searched:end]) == newline {
-			line, r.buf, r.searched = r.buf[:r.searched], r.buf[end:], 0
+		end := r.searched + len(newline)
+		// Comparing the first byte alone is quicker, and rules out nearly every position.
+		if r.buf[r.searched] == newline[0] && string(r.buf[r.searched:end]) == newline {
+			line = r.buf[:r.searched]
+			r.buf = r.buf[end:]
+			r.searched = 0
 			return line, true
 		}
 	}
-	if len(r.buf) > 0 && errors.Is(r.err, io.EOF) {
-		line, r.buf, r.searched = r.buf, nil, 0
+	if len(r.buf) > 0 && errors.Is(r.err, io.EOF) { // The last line needs no newline.
+		line = r.buf
+		r.buf = nil
+		r.searched = 0
 		return line, true
 	}
 	return nil, false
 }
 
-// detect reports whether enough has been read to know the encoding.
+// detect sets the encoding and removes its mark. It reports false if too little has been read to tell.
 func (r *lineReader) detect() bool {
 	start := string(r.buf[:min(len(r.buf), 4)])
 	for _, e := range lineEncodings {
 		if strings.HasPrefix(start, e.mark) {
-			r.encoding, r.buf = e, r.buf[len(e.mark):]
+			r.encoding = e
+			r.buf = r.buf[len(e.mark):]
 			break
 		}
 		if strings.HasPrefix(e.mark, start) && r.err == nil {
@@ -99,14 +108,16 @@ func (r *lineReader) detect() bool {
 	return true
 }
 
-func (r *lineReader) decode(line []byte) (_ []byte, err error) {
+func (r *lineReader) decode(line []byte) ([]byte, error) {
 	if mark := r.encoding.mark; mark != "" {
-		// The newline keeps a line that starts with U+0000 from reading as a longer mark.
-		if line, err = charset.Decode(append([]byte(mark+r.encoding.newline), line...), ""); err != nil {
+		// Decode needs the mark. A newline goes after it, because a UTF-16 mark that is
+		// followed by U+0000 would look like a UTF-32 mark.
+		text, err := charset.Decode(append([]byte(mark+r.encoding.newline), line...), "")
+		if err != nil {
 			return nil, errors.New("it is not in the encoding that the byte-order mark names; save the input as UTF-8")
 		}
-		line = line[1:]
+		line = text[len("\n"):]
 	}
-	// Files that were joined have a mark at the start of each.
+	// Any line may start with a mark, because the input may be several files joined together.
 	return bytes.TrimSuffix(bytes.TrimPrefix(line, []byte("\uFEFF")), []byte("\r")), nil
 }

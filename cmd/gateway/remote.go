@@ -23,18 +23,19 @@ type remote struct {
 	Timeout time.Duration `default:"1m" help:"How long to keep trying a publish, or the start of a subscription."`
 }
 
-// A session is a command's dealings with the gateway.
+// A session is one command's client of the gateway, with what it needs to report failures.
 type session struct {
 	client *client.Client
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	// Until the gateway has been reached, a failure to connect is most likely a wrong address, and is not retried.
+	// reached is set once the gateway has answered. Until then, a failure to connect
+	// most likely means a wrong address, so it is not retried.
 	reached atomic.Bool
 
 	timeout   time.Duration
 	anonymous bool
 
-	mu     sync.Mutex
+	mu     sync.Mutex // guards stderr
 	stderr io.Writer
 }
 
@@ -46,7 +47,7 @@ func (r *remote) open(p *process) (_ *session, err error) {
 	}
 	token := cmp.Or(r.Token, p.getenv("GATEWAY_TOKEN"))
 	if keys := configfile.Split(p.getenv("GATEWAY_API_KEY")); token == "" && len(keys) > 0 {
-		token = keys[0] // The gateway's own variable may list several.
+		token = keys[0] // The gateway reads the same variable, which may list several keys.
 	}
 	s := &session{timeout: r.Timeout, anonymous: token == "", stderr: p.stderr}
 	s.client, err = client.New(client.Config{URL: cmp.Or(r.URL, p.getenv("GATEWAY_URL")), Token: token, OnRetry: s.retrying})
@@ -62,11 +63,12 @@ func (s *session) close() {
 	s.client.Close()
 }
 
-// patience bounds one call.
-func (s *session) patience() (context.Context, context.CancelFunc) {
+// callContext returns the context for one publish or subscribe, which ends after --timeout.
+func (s *session) callContext() (context.Context, context.CancelFunc) {
 	return context.WithTimeoutCause(s.ctx, s.timeout, fmt.Errorf("gave up at the --timeout of %v", s.timeout))
 }
 
+// retrying warns of a failure, or ends the session if the gateway has never been reached.
 func (s *session) retrying(err error) {
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" && !s.reached.Load() {
 		s.cancel(fmt.Errorf("%w (%w)", errUnreachable, op))
@@ -82,7 +84,7 @@ func (s *session) warn(format string, args ...any) {
 	fmt.Fprintf(s.stderr, "gateway: %s\n", printable(fmt.Sprintf(format, args...)))
 }
 
-// explain puts an error of the client in the command's terms.
+// explain rewords an error of the client, so that it names the flag or variable to set.
 func (s *session) explain(err error) error {
 	switch {
 	case errors.Is(err, errUnreachable):

@@ -26,7 +26,8 @@ func (c *serveCommand) Run(p *process) error {
 	if err != nil {
 		return err
 	}
-	if cfg.Logger, err = c.logger(p); err != nil {
+	cfg.Logger, err = c.logger(p)
+	if err != nil {
 		return err
 	}
 	starting, cancel := context.WithTimeout(p.ctx, startTimeout)
@@ -41,7 +42,8 @@ func (c *serveCommand) Run(p *process) error {
 
 func (c *serveCommand) logger(p *process) (*slog.Logger, error) {
 	var level slog.Level
-	if text := cmp.Or(c.LogLevel, p.getenv("GATEWAY_LOG_LEVEL"), "info"); level.UnmarshalText([]byte(text)) != nil {
+	text := cmp.Or(c.LogLevel, p.getenv("GATEWAY_LOG_LEVEL"), "info")
+	if err := level.UnmarshalText([]byte(text)); err != nil {
 		return nil, fmt.Errorf("there is no log level %q; there are debug, info, warn and error", text)
 	}
 	options := &slog.HandlerOptions{Level: level}
@@ -57,14 +59,16 @@ func (c *serveCommand) logger(p *process) (*slog.Logger, error) {
 
 // greeting says where the gateway listens, and what to try.
 func greeting(cfg ratatosk.Config, addr net.Addr) string {
-	scheme, host := "http://", addr.String()
+	scheme := "http://"
 	if cfg.TLS.Cert != "" {
 		scheme = "https://"
 	}
+	host := addr.String()
 	if tcp := addr.(*net.TCPAddr); tcp.IP.IsUnspecified() {
 		host = fmt.Sprintf("localhost:%d", tcp.Port)
 	}
-	base, curl := scheme+host, "curl"
+	base := scheme + host
+	curl := "curl"
 	if !cfg.Auth.Open() {
 		curl += ` -H "Authorization: Bearer $GATEWAY_API_KEY"`
 	}

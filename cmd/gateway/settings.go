@@ -12,7 +12,7 @@ import (
 )
 
 // settings are the flags of every command that reads the gateway's configuration.
-// Flags beat the environment, which beats the file.
+// A flag overrides the environment, and the environment overrides the file.
 type settings struct {
 	Config string `placeholder:"FILE" help:"A YAML configuration ($$GATEWAY_CONFIG)."`
 
@@ -33,7 +33,8 @@ type settings struct {
 	ICON     string `name:"icon" placeholder:"URL" help:"An ICON node ($$GATEWAY_ICON)."`
 }
 
-// getenv returns a variable without the white space that a file of them, saved on Windows, leaves on it.
+// getenv returns a variable without surrounding white space. A file of variables that
+// was saved on Windows leaves a carriage return on each value.
 func (p *process) getenv(name string) string {
 	for _, pair := range p.env {
 		if value, ok := strings.CutPrefix(pair, name+"="); ok {
@@ -43,6 +44,7 @@ func (p *process) getenv(name string) string {
 	return ""
 }
 
+// load builds the configuration from the file, the environment and the flags.
 func (s *settings) load(p *process) (cfg ratatosk.Config, err error) {
 	if path := cmp.Or(s.Config, p.getenv("GATEWAY_CONFIG")); path != "" {
 		file, err := os.ReadFile(path)
@@ -56,10 +58,21 @@ func (s *settings) load(p *process) (cfg ratatosk.Config, err error) {
 	if err := applyYggdrasil(&cfg, p.env); err != nil {
 		return cfg, err
 	}
+	err = s.override(&cfg, p)
+	return cfg, err
+}
 
+// override applies each flag that was given, or else its GATEWAY_* variable.
+func (s *settings) override(cfg *ratatosk.Config, p *process) error {
 	const namespace = "default"
-	postgres, redis, rabbit, icon := cfg.Postgres[namespace], cfg.Redis[namespace], cfg.RabbitMQ[namespace], cfg.ICON[namespace]
-	insecure := map[bool]string{true: "true"}[s.Insecure]
+	postgres := cfg.Postgres[namespace]
+	redis := cfg.Redis[namespace]
+	rabbit := cfg.RabbitMQ[namespace]
+	icon := cfg.ICON[namespace]
+	insecure := ""
+	if s.Insecure {
+		insecure = "true"
+	}
 	for _, o := range []struct {
 		name, flag string
 		into       any
@@ -72,7 +85,7 @@ func (s *settings) load(p *process) (cfg ratatosk.Config, err error) {
 		{"nats", s.NATS, &cfg.NATS},
 		{"retention", s.Retention, &cfg.Retention.Age},
 		{"retention-size", s.RetentionSize, &cfg.Retention.Size},
-		{"api-key", "", &cfg.Auth.APIKeys}, // Secrets have no flags, which other users can see.
+		{"api-key", "", &cfg.Auth.APIKeys}, // Secrets have no flags, because other users of the machine can see flags.
 		{"jwt-secret", "", &cfg.Auth.JWTSecret},
 		{"postgres", s.Postgres, &postgres.URL},
 		{"tables", s.Tables, &postgres.Tables},
@@ -80,7 +93,8 @@ func (s *settings) load(p *process) (cfg ratatosk.Config, err error) {
 		{"rabbitmq", s.RabbitMQ, &rabbit.URL},
 		{"icon", s.ICON, &icon.URL},
 	} {
-		from, text := "--"+o.name, o.flag
+		from := "--" + o.name
+		text := o.flag
 		if text == "" {
 			from = "GATEWAY_" + strings.ToUpper(strings.ReplaceAll(o.name, "-", "_"))
 			text = p.getenv(from)
@@ -89,17 +103,17 @@ func (s *settings) load(p *process) (cfg ratatosk.Config, err error) {
 			continue
 		}
 		if err := configfile.Set(o.into, text); err != nil {
-			return cfg, fmt.Errorf("%s: %w", from, err)
+			return fmt.Errorf("%s: %w", from, err)
 		}
 	}
 	if postgres.URL == "" && len(postgres.Tables) > 0 {
-		return cfg, errors.New("tables are named, but no database; add --postgres URL")
+		return errors.New("tables are named, but no database; add --postgres URL")
 	}
 	put(&cfg.Postgres, namespace, postgres, postgres.URL)
 	put(&cfg.Redis, namespace, redis, redis.URL)
 	put(&cfg.RabbitMQ, namespace, rabbit, rabbit.URL)
 	put(&cfg.ICON, namespace, icon, icon.URL)
-	return cfg, nil
+	return nil
 }
 
 // put stores a source's settings, if they have a URL.

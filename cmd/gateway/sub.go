@@ -40,34 +40,41 @@ func (c *subCommand) Run(p *process) error {
 		return err
 	}
 	defer s.close()
-	subs, err := c.subscribe(s)
-	if err == nil {
-		out := newPrinter(p.stdout, c.Output, c.Limit, s.warn)
-		group, ctx := errgroup.WithContext(s.ctx)
-		for _, sub := range subs {
-			group.Go(func() error {
-				for {
-					e, err := sub.Next(ctx)
-					if err == nil {
-						err = out.print(e)
-					}
-					if err != nil {
-						return err
-					}
-				}
-			})
-		}
-		err = group.Wait()
-	}
+	err = c.follow(s, p.stdout)
 	if errors.Is(err, errEnough) || p.ctx.Err() != nil {
 		return nil
 	}
 	return s.explain(err)
 }
 
-// subscribe starts all subscriptions before any is read, so that the first line of output shows that all stand.
+// follow subscribes, and prints events until one subscription ends or the limit is reached.
+func (c *subCommand) follow(s *session, stdout io.Writer) error {
+	subs, err := c.subscribe(s)
+	if err != nil {
+		return err
+	}
+	out := newPrinter(stdout, c.Output, c.Limit, s.warn)
+	group, ctx := errgroup.WithContext(s.ctx)
+	for _, sub := range subs {
+		group.Go(func() error {
+			for {
+				e, err := sub.Next(ctx)
+				if err != nil {
+					return err
+				}
+				if err := out.print(e); err != nil {
+					return err
+				}
+			}
+		})
+	}
+	return group.Wait()
+}
+
+// subscribe starts all subscriptions before any is read. The first line of output then
+// shows that the gateway has accepted them all.
 func (c *subCommand) subscribe(s *session) ([]pubsub.Subscription, error) {
-	ctx, cancel := s.patience()
+	ctx, cancel := s.callContext()
 	defer cancel()
 	options := pubsub.Options{
 		Since: c.Since, Filter: []byte(c.Filter), Transformer: c.Transformer, Limit: c.Limit,
@@ -106,12 +113,16 @@ func newPrinter(out io.Writer, format string, limit int, warn func(string, ...an
 		p.terminal = err == nil && info.Mode()&os.ModeCharDevice != 0
 	}
 	if format == "auto" {
-		p.format = map[bool]string{true: "text", false: "json"}[p.terminal]
+		p.format = "json"
+		if p.terminal {
+			p.format = "text"
+		}
 	}
 	return p
 }
 
-// print returns an error when there is nothing more to wait for.
+// print writes an event. It returns an error when the command should end: the limit is
+// reached, the gateway has ended a subscription, or the write failed.
 func (p *printer) print(e pubsub.Event) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -123,7 +134,8 @@ func (p *printer) print(e pubsub.Event) error {
 	}
 	switch {
 	case e.Type == pubsub.Delivered:
-		if p.count++; p.count == p.limit {
+		p.count++
+		if p.count == p.limit {
 			return errEnough
 		}
 	case e.Type == pubsub.Disconnected && e.Reason != "upstream" && e.Reason != client.ConnectionLost:
@@ -138,10 +150,11 @@ func (p *printer) write(e pubsub.Event) (err error) {
 	case p.format == "text":
 		line = []byte(cmp.Or(e.Topic, e.Channel) + "  " + describe(e))
 	case p.format == "json":
-		if line, err = jsonx.Marshal(e); err != nil {
+		line, err = jsonx.Marshal(e)
+		if err != nil {
 			return err
 		}
-	case e.Type == pubsub.Gap:
+	case e.Type == pubsub.Gap: // From here on the format is "data", which prints only payloads.
 		p.warn("%s %s", e.Channel, describe(e))
 		return nil
 	case e.Type != pubsub.Delivered:
@@ -154,7 +167,8 @@ func (p *printer) write(e pubsub.Event) (err error) {
 	return err
 }
 
-// describe shows data as JSON, which never starts with a parenthesis, so no message can pass for a status.
+// describe returns an event's data as JSON, or a status in parentheses. JSON never
+// starts with a parenthesis, so no message can pass for a status.
 func describe(e pubsub.Event) string {
 	switch {
 	case e.Type == pubsub.Connected:

@@ -7,7 +7,7 @@ import (
 	"unicode"
 )
 
-// printable spells out what a terminal would act on instead of showing: control characters and marks that reorder text.
+// printable escapes what a terminal would act on instead of showing: control characters, and characters that reorder text.
 func printable(text string) string {
 	var b strings.Builder
 	for _, r := range text {
@@ -22,5 +22,5 @@ func printable(text string) string {
 
 var urlPassword = regexp.MustCompile(`(://[^/:@\s]*:)\S*@`)
 
-// withoutPasswords is for messages that quote an argument, which may be a URL.
+// withoutPasswords redacts the password of each URL in text. It is for messages that quote an argument.
 func withoutPasswords(text string) string { return urlPassword.ReplaceAllString(text, "${1}xxxxx@") }

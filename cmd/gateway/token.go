@@ -33,7 +33,8 @@ func (c *tokenCommand) Run(p *process) error {
 	}
 	grants := make([]auth.Grant, len(c.Grant))
 	for i, text := range c.Grant {
-		if grants[i], err = parseGrant(text); err != nil {
+		grants[i], err = parseGrant(text)
+		if err != nil {
 			return fmt.Errorf("--grant: %w", err)
 		}
 	}
@@ -45,17 +46,19 @@ func (c *tokenCommand) Run(p *process) error {
 	return err
 }
 
+// parseGrant reads a grant as JSON, or as CHANNEL[=RIGHT,...].
 func parseGrant(text string) (g auth.Grant, err error) {
 	if strings.HasPrefix(text, "{") {
 		err = jsonx.Decode([]byte(text), &g)
 		return g, err
 	}
-	g.Channel, g.Allow = text, []auth.Right{auth.Subscribe}
-	if i := strings.LastIndexByte(text, '='); i >= 0 {
-		g.Channel, g.Allow = text[:i], nil
-		for _, right := range configfile.Split(text[i+1:]) {
-			g.Allow = append(g.Allow, auth.Right(right))
-		}
+	equals := strings.LastIndexByte(text, '=')
+	if equals < 0 {
+		return auth.Grant{Channel: text, Allow: []auth.Right{auth.Subscribe}}, nil
+	}
+	g.Channel = text[:equals]
+	for _, right := range configfile.Split(text[equals+1:]) {
+		g.Allow = append(g.Allow, auth.Right(right))
 	}
 	return g, nil
 }

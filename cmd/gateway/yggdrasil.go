@@ -19,21 +19,25 @@ import (
 
 var yggdrasilVariable = regexp.MustCompile(`^(?:(\w+)_)?YGGDRASIL_(POSTGRES|REDIS|RABBITMQ)_(\w+)=(?s:(.*))$`)
 
-// usualURLs are each broker's usual defaults.
+// usualURLs are the URLs that the variables change when the file gives none.
 var usualURLs = map[string]string{
 	"POSTGRES": "postgres://postgres:postgres@localhost:5432/postgres",
 	"REDIS":    "redis://localhost:6379",
 	"RABBITMQ": "amqp://guest:guest@localhost:5672/",
 }
 
-// applyYggdrasil lays the [NAMESPACE_]YGGDRASIL_* variables over the file's sources, part by part.
+// applyYggdrasil applies the [NAMESPACE_]YGGDRASIL_* variables to the file's sources.
+// Each variable changes one option of a source, or one part of its URL.
 func applyYggdrasil(cfg *ratatosk.Config, env []string) error {
 	for _, pair := range slices.Sorted(slices.Values(env)) {
 		match := yggdrasilVariable.FindStringSubmatch(pair)
 		if match == nil {
 			continue
 		}
-		namespace, broker, setting, value := cmp.Or(strings.ToLower(match[1]), "default"), match[2], match[3], strings.TrimSpace(match[4])
+		namespace := cmp.Or(strings.ToLower(match[1]), "default")
+		broker := match[2]
+		setting := match[3]
+		value := strings.TrimSpace(match[4])
 		var err error
 		switch broker {
 		case "POSTGRES":
@@ -46,7 +50,8 @@ func applyYggdrasil(cfg *ratatosk.Config, env []string) error {
 			put(&cfg.Redis, namespace, s, s.URL)
 		default:
 			s := cfg.RabbitMQ[namespace]
-			if s.URL = cmp.Or(s.URL, usualURLs[broker]); setting == "HEARTBEAT" {
+			s.URL = cmp.Or(s.URL, usualURLs[broker])
+			if setting == "HEARTBEAT" {
 				s.Heartbeat, err = parseHeartbeat(value)
 			} else {
 				err = setYggdrasil(&s.Source, broker, setting, value)
@@ -61,7 +66,7 @@ func applyYggdrasil(cfg *ratatosk.Config, env []string) error {
 	return nil
 }
 
-// parseHeartbeat takes seconds, as AMQP counts it, or a duration.
+// parseHeartbeat reads a number of seconds, which is AMQP's unit, or a duration.
 func parseHeartbeat(value string) (d time.Duration, err error) {
 	if seconds, err := strconv.ParseUint(value, 10, 16); err == nil {
 		return time.Duration(seconds) * time.Second, nil
@@ -93,14 +98,16 @@ func setYggdrasil(s *ratatosk.Source, broker, setting, value string) error {
 		}
 		u.Host = net.JoinHostPort(u.Hostname(), value)
 	case "USERNAME":
-		if u.User = url.User(value); hasPassword {
+		u.User = url.User(value)
+		if hasPassword {
 			u.User = url.UserPassword(value, password)
 		}
 	case "PASSWORD":
 		u.User = url.UserPassword(u.User.Username(), value)
 	case "DATABASE", "VIRTUAL_HOST":
-		u.Path, u.RawPath = "/"+value, "/"+url.PathEscape(value)
-	case "HEARTBEAT": // The gateway pings every broker itself.
+		u.Path = "/" + value
+		u.RawPath = "/" + url.PathEscape(value)
+	case "HEARTBEAT": // Postgres and Redis need none, because the gateway pings every broker.
 	default:
 		return fmt.Errorf("there is no such setting; there are HOSTNAME, PORT, USERNAME, PASSWORD, DATABASE, VIRTUAL_HOST, HEARTBEAT, %s",
 			strings.Join(slices.Sorted(maps.Keys(options)), ", "))

@@ -23,7 +23,8 @@ func main() {
 	listen := flag.String("listen", "127.0.0.1:3001", "where to serve the page")
 	address := flag.String("gateway", "http://127.0.0.1:8080", "the gateway, as browsers reach it")
 	flag.Parse()
-	gateway, keys := strings.TrimSuffix(*address, "/"), auth.Config{JWTSecret: os.Getenv("GATEWAY_JWT_SECRET")}
+	gateway := strings.TrimSuffix(*address, "/")
+	keys := auth.Config{JWTSecret: os.Getenv("GATEWAY_JWT_SECRET")}
 	if keys.JWTSecret == "" {
 		log.Fatal("set GATEWAY_JWT_SECRET, to the same value as for the gateway")
 	}
@@ -42,7 +43,7 @@ func main() {
 	log.Fatal(server.ListenAndServe())
 }
 
-// session believes the URL about who is calling. A real backend would read its own session here.
+// session gives a token to whoever the URL names. A real backend would check its own sign-in here.
 func session(gateway string, keys auth.Config) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		name := strings.TrimSpace(r.URL.Query().Get("name"))
@@ -58,6 +59,7 @@ func session(gateway string, keys auth.Config) http.HandlerFunc {
 		}
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Cache-Control", "no-store")
-		_ = json.NewEncoder(w).Encode(map[string]string{"gateway": gateway, "token": token}) // The caller has gone.
+		// Writing fails only if the browser has gone, and then there is nobody to tell.
+		_ = json.NewEncoder(w).Encode(map[string]string{"gateway": gateway, "token": token})
 	}
 }

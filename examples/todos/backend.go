@@ -21,12 +21,12 @@ type backend struct {
 	keys    auth.Config
 }
 
-// A refusal is an error that the user can mend.
+// A refusal is an error that the user can fix, so its text is shown to the user.
 type refusal string
 
 func (r refusal) Error() string { return string(r) }
 
-// asUser believes the URL about who is calling. A real backend would read its own session here.
+// asUser takes the user from the URL, unchecked. A real backend would check its own sign-in here.
 func asUser(handle func(w http.ResponseWriter, r *http.Request, user int64) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		user, err := strconv.ParseInt(r.URL.Query().Get("user"), 10, 32)
@@ -84,7 +84,7 @@ func (b *backend) remove(_ http.ResponseWriter, r *http.Request, user int64) err
 	return b.write(r, "DELETE FROM todos WHERE owner = $1 AND id = $2", user, idOf(r))
 }
 
-// idOf returns nil, which matches no row, for an id that is no number.
+// idOf returns the id in the path. If that is not a number it returns nil, which matches no row.
 func idOf(r *http.Request) *int64 {
 	id, err := strconv.ParseInt(r.PathValue("id"), 10, 64)
 	if err != nil {

@@ -35,7 +35,8 @@ func main() {
 }
 
 func run(listen, gateway string) error {
-	secret, database := os.Getenv("GATEWAY_JWT_SECRET"), os.Getenv("GATEWAY_POSTGRES")
+	secret := os.Getenv("GATEWAY_JWT_SECRET")
+	database := os.Getenv("GATEWAY_POSTGRES")
 	if secret == "" || database == "" {
 		return errors.New("set GATEWAY_JWT_SECRET and GATEWAY_POSTGRES, to the same values as for the gateway")
 	}

@@ -19,10 +19,10 @@ type Harness struct {
 	// Kill ends the broker without warning, and Restart returns once it is back at Addr.
 	Kill, Restart func()
 
-	// Name makes a name that is no pattern out of a word, which is UTF-8 text of
-	// up to 40 bytes with none of * ? [ #. By default the name is the word.
+	// Name turns a word into a name that is not a pattern. A word is UTF-8 text of
+	// up to 40 bytes, with none of * ? [ #. By default the name is the word.
 	Name func(word string) string
-	// Patterns each match the name for "pets.cat", and not that for "cars.van".
+	// Each of the Patterns must match the name for "pets.cat", and not the name for "cars.van".
 	// Give two or more if the broker has patterns.
 	Patterns []string
 	// TextOnly says that Publish refuses what is not text, with [pubsub.InvalidMessage].
@@ -30,7 +30,7 @@ type Harness struct {
 
 	// Send puts a payload on a name, for an adapter whose Publish is [pubsub.ReadOnly].
 	Send func(ctx context.Context, name string, payload []byte) error
-	// Payload finds in a message what was given to Send. By default it is the message's Data.
+	// Payload extracts from a message the payload that was given to Send. By default it is the message's Data.
 	Payload func(pubsub.Message) []byte
 }
 

@@ -11,7 +11,8 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// That a message did not come is shown by a later one that did: a broker keeps order.
+// These tests never wait to see that a message does not arrive. A broker keeps order,
+// so they send a later message, and check what arrived before it.
 
 func liveOnceListenReturns(r *rig) {
 	s := r.connect()
@@ -53,7 +54,7 @@ func concurrentPublishers(r *rig) {
 		return g.Wait()
 	})
 	got := map[string][]string{}
-	for _, payload := range s.heard(name, publishers*each) {
+	for _, payload := range s.received(name, publishers*each) {
 		p, n, _ := strings.Cut(payload, ":")
 		got[p] = append(got[p], n)
 	}
@@ -62,7 +63,7 @@ func concurrentPublishers(r *rig) {
 	}
 }
 
-// keptApart checks that each word's name hears its own messages and no others.
+// keptApart checks that each word's name receives its own messages and no others.
 func keptApart(r *rig, words []string) {
 	s := r.connect()
 	for _, word := range words {
@@ -89,7 +90,8 @@ func oddNames(r *rig) {
 
 func twoListeners(r *rig) {
 	name := r.h.Name("shared")
-	a, b := r.connect(name), r.connect(name)
+	a := r.connect(name)
+	b := r.connect(name)
 	r.send(name, "1", "2")
 	a.expect(name, "1", "2")
 	a.close()
@@ -98,7 +100,8 @@ func twoListeners(r *rig) {
 }
 
 func unlisten(r *rig) {
-	name, other := r.h.Name("leaving"), r.h.Name("staying")
+	name := r.h.Name("leaving")
+	other := r.h.Name("staying")
 	s := r.connect(name, other)
 	r.send(name, "before")
 	s.expect(name, "before")
@@ -122,7 +125,7 @@ func payloads(r *rig) {
 			want = append(want, binary)
 			continue
 		}
-		err := r.call("Publish", patience, func(ctx context.Context) error { return r.trySend(ctx, r.adapter, name, binary) })
+		err := r.call("Publish", callTimeout, func(ctx context.Context) error { return r.trySend(ctx, r.adapter, name, binary) })
 		if pubsub.CodeOf(err) != pubsub.InvalidMessage {
 			r.Errorf("Publish(%q) = %v, want invalid_message", binary, err)
 		}
@@ -141,7 +144,11 @@ func overlappingPatterns(r *rig) {
 	for _, sub := range all {
 		s.expect(sub, "1", "2")
 		s.locked(func() {
-			if topic := s.messages[sub][0].Topic; sub == name && topic != "" || sub != name && topic != name {
+			wantTopic := name
+			if sub == name {
+				wantTopic = ""
+			}
+			if topic := s.messages[sub][0].Topic; topic != wantTopic {
 				r.Errorf("%q has the topic %q; a pattern, and only a pattern, has %q", sub, topic, name)
 			}
 		})
@@ -161,7 +168,7 @@ func overlappingPatterns(r *rig) {
 }
 
 func readOnly(r *rig) {
-	err := r.call("Publish", patience, func(ctx context.Context) error {
+	err := r.call("Publish", callTimeout, func(ctx context.Context) error {
 		return r.adapter.Publish(ctx, r.h.Name("readonly"), pubsub.Message{})
 	})
 	if pubsub.CodeOf(err) != pubsub.ReadOnly {
@@ -186,7 +193,7 @@ func closeUnderBackpressure(r *rig) {
 	s := r.connect(name)
 	s.block(name, numbers(100)...)
 	s.close()
-	s.expect(name, numbers(len(s.heard(name, 1)))...)
+	s.expect(name, numbers(len(s.received(name, 1)))...)
 }
 
 func storedAfterClose(r *rig) {
@@ -204,7 +211,7 @@ func storedAfterClose(r *rig) {
 	})
 }
 
-// Every call's context is cancelled as it returns, here and throughout.
+// The rig cancels the context of every call as soon as the call returns. The connection must outlive that.
 func contextBoundsOnlyTheCall(r *rig) {
 	name := r.h.Name("context")
 	s := r.connect(name)

@@ -1,7 +1,6 @@
 package adaptertest_test
 
 import (
-	"cmp"
 	"context"
 	"net"
 	"net/url"
@@ -21,12 +20,13 @@ func (a NATS) Connect(ctx context.Context, r pubsub.Receiver) (pubsub.Listener, 
 		return nil, err
 	}
 	l := &listener{socket: socket, receiver: r, subs: map[string]*nats.Subscription{}}
-	defer context.AfterFunc(ctx, func() { socket.Close() })() // The library takes no context.
-	// It must neither reconnect nor drop messages unannounced: the gateway has a gap to report.
-	lost := func(err error) { l.report(func() { r.Lost("", cmp.Or(err, net.ErrClosed)) }) }
+	// The NATS library takes no context, so closing the socket is how a call is interrupted.
+	stop := context.AfterFunc(ctx, func() { socket.Close() })
+	defer stop()
+	// The library must not reconnect or drop messages silently, because the gateway has to report a gap.
 	l.conn, err = nats.Connect(a.Addr, nats.SetCustomDialer(l), nats.NoReconnect(),
-		nats.ClosedHandler(func(c *nats.Conn) { lost(c.LastError()) }),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { lost(err) }))
+		nats.ClosedHandler(func(c *nats.Conn) { l.lost(c.LastError()) }),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { l.lost(err) }))
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +40,10 @@ func (a NATS) Publish(ctx context.Context, name string, m pubsub.Message) error 
 		return err
 	}
 	defer l.Close()
-	return cmp.Or(l.(*listener).conn.Publish(url.PathEscape(name), m.Data), l.Ping(ctx))
+	if err := l.(*listener).conn.Publish(url.PathEscape(name), m.Data); err != nil {
+		return err
+	}
+	return l.Ping(ctx) // After the round trip, the server has the message.
 }
 
 func (NATS) Close() error { return nil }
@@ -56,6 +59,7 @@ type listener struct {
 
 func (l *listener) Dial(_, _ string) (net.Conn, error) { return l.socket, nil }
 
+// report runs call, unless the listener is closed.
 func (l *listener) report(call func()) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
@@ -64,25 +68,37 @@ func (l *listener) report(call func()) {
 	}
 }
 
+func (l *listener) lost(err error) {
+	if err == nil {
+		err = net.ErrClosed
+	}
+	l.report(func() { l.receiver.Lost("", err) })
+}
+
 func (l *listener) Listen(ctx context.Context, name, _ string) (err error) {
 	l.subs[name], err = l.conn.Subscribe(url.PathEscape(name), func(m *nats.Msg) {
 		l.report(func() { l.receiver.Receive(pubsub.Batch{Name: name, Messages: []pubsub.Message{{Data: m.Data}}}) })
 	})
-	return cmp.Or(err, l.Ping(ctx)) // After the round trip, the server has the subscription.
+	if err != nil {
+		return err
+	}
+	return l.Ping(ctx) // After the round trip, the server has the subscription.
 }
 
 func (l *listener) Unlisten(_ context.Context, name string) error {
-	defer delete(l.subs, name)
-	return l.subs[name].Unsubscribe()
+	sub := l.subs[name]
+	delete(l.subs, name)
+	return sub.Unsubscribe()
 }
 
 func (l *listener) Ping(ctx context.Context) error {
-	defer context.AfterFunc(ctx, func() { l.socket.Close() })()
+	stop := context.AfterFunc(ctx, func() { l.socket.Close() })
+	defer stop()
 	return l.conn.Flush()
 }
 
 func (l *listener) Close() error {
-	l.mu.Lock() // waits for the calls under way
+	l.mu.Lock() // This waits for the reports that are under way.
 	l.receiver = nil
 	l.mu.Unlock()
 	l.socket.Close()

@@ -34,16 +34,16 @@ func killed(r *rig) {
 		r.h.Kill()
 		defer r.h.Restart()
 		s.await("Lost", func() bool { return len(s.lost) > 0 })
-		r.unavailable("Connect", patience, r.connectAndClose)
+		r.unavailable("Connect", callTimeout, r.connectAndClose)
 		if r.h.Send == nil {
-			r.unavailable("Publish", patience, func(ctx context.Context) error { return r.trySend(ctx, r.adapter, r.h.Name("down"), "") })
+			r.unavailable("Publish", callTimeout, func(ctx context.Context) error { return r.trySend(ctx, r.adapter, r.h.Name("down"), "") })
 		}
 	})
 }
 
-// inMidStream breaks a session while a producer counts. What it heard must have no
-// hole, which a library that reconnects by itself would leave. A new session must
-// then work, and hear all the rest if the adapter gave a position.
+// inMidStream breaks a session while a producer sends consecutive numbers. The numbers that
+// the session received must have no hole, which a library that reconnects by itself would leave.
+// A new session must then work. If the adapter gave a position, that session must receive all the rest.
 func inMidStream(r *rig, fault func(*session)) {
 	name := r.h.Name("outage")
 	first := r.connect(name)
@@ -59,12 +59,12 @@ func inMidStream(r *rig, fault func(*session)) {
 		}
 		counted <- n
 	}()
-	first.heard(name, 20)
+	first.received(name, 20)
 	fault(first)
 	stop()
 	sent := <-counted
 	first.close()
-	before := first.heard(name, 0)
+	before := first.received(name, 0)
 	r.equal(name, before, numbers(len(before)))
 
 	second := r.connect()
@@ -82,14 +82,19 @@ func inMidStream(r *rig, fault func(*session)) {
 		m := second.messages[name]
 		return len(m) > 0 && string(r.h.Payload(m[len(m)-1])) == "end"
 	})
-	all := slices.Concat(before, second.heard(name, 0))
-	// The send that failed may have gone through all the same.
-	r.equal(name, all, append(numbers(min(max(sent, len(all)-1), sent+1)), "end"))
+	all := slices.Concat(before, second.received(name, 0))
+	count := sent
+	if len(all)-1 > sent {
+		count++ // The send that failed reached the broker after all.
+	}
+	r.equal(name, all, append(numbers(count), "end"))
 }
 
 func silentCalls(r *rig) {
 	name := r.h.Name("silent")
-	listening, leaving, idle := r.connect(), r.connect(name), r.connect(name)
+	listening := r.connect()
+	leaving := r.connect(name)
+	idle := r.connect(name)
 	r.send(name, "before")
 	idle.expect(name, "before")
 

@@ -13,10 +13,11 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// patience bounds every call. A passing test never uses it up.
-const patience = 30 * time.Second
+// callTimeout bounds every call that should succeed. A passing test never reaches it.
+const callTimeout = 30 * time.Second
 
-// A rig is one subtest's adapters: the one under test behind a proxy, and a producer beside it.
+// A rig holds one subtest's adapters. The adapter under test reaches the broker through a
+// proxy that can fail, and the producer reaches the broker directly.
 type rig struct {
 	*testing.T
 	h        Harness
@@ -27,7 +28,8 @@ type rig struct {
 
 func newRig(t *testing.T, h Harness) *rig {
 	r := &rig{T: t, h: h, proxy: testserver.StartProxy(t, h.Addr)}
-	r.adapter, r.producer = r.newAdapter(r.proxy.Addr()), r.newAdapter(h.Addr)
+	r.adapter = r.newAdapter(r.proxy.Addr())
+	r.producer = r.newAdapter(h.Addr)
 	return r
 }
 
@@ -40,12 +42,14 @@ func (r *rig) newAdapter(addr string) pubsub.Adapter {
 	return a
 }
 
-// call gives f a context that ends after limit, and fails the test if f outstays it by far.
+// call gives f a context that ends after limit. It fails the test if f is still running five seconds later.
 func (r *rig) call(what string, limit time.Duration, f func(context.Context) error) error {
 	r.Helper()
-	ctx, cancel := context.WithCancel(context.Background()) // No deadline: cancellation must do.
+	// The context has no deadline, because an adapter must react to cancellation alone.
+	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	defer time.AfterFunc(limit, cancel).Stop()
+	timer := time.AfterFunc(limit, cancel)
+	defer timer.Stop()
 	result := make(chan error, 1)
 	go func() { result <- f(ctx) }()
 	select {
@@ -59,7 +63,7 @@ func (r *rig) call(what string, limit time.Duration, f func(context.Context) err
 
 func (r *rig) must(what string, f func(context.Context) error) {
 	r.Helper()
-	if err := r.call(what, patience, f); err != nil {
+	if err := r.call(what, callTimeout, f); err != nil {
 		r.Fatalf("%s: %v", what, err)
 	}
 }
@@ -93,12 +97,12 @@ type session struct {
 	close    func()
 
 	mu        sync.Mutex
-	gate      chan struct{} // Receive waits for it to close
-	waiting   bool
-	messages  map[string][]pubsub.Message // kept, so that a reused buffer shows
+	gate      chan struct{}               // if set, Receive blocks until it is closed
+	waiting   bool                        // Receive is blocked at the gate
+	messages  map[string][]pubsub.Message // not copied, so that a test notices an adapter that reuses a buffer
 	positions map[string]string
 	lost      map[string]error
-	holding   bool // keeps Stored back
+	holding   bool // if set, each batch's Stored goes into held instead of being called
 	held      []func()
 	closed    bool
 }
@@ -116,7 +120,8 @@ func (r *rig) connect(names ...string) *session {
 	})
 	s.close = sync.OnceFunc(func() {
 		s.unblock()
-		_ = r.call("Listener.Close", 0, func(context.Context) error { return s.listener.Close() }) // A broken one may fail.
+		// Close must return, but may give an error if the connection is broken.
+		_ = r.call("Listener.Close", 0, func(context.Context) error { return s.listener.Close() })
 		s.locked(func() { s.closed = true })
 	})
 	r.Cleanup(s.close)
@@ -145,7 +150,10 @@ func (s *session) locked(f func()) {
 func (s *session) Receive(b pubsub.Batch) {
 	var gate chan struct{}
 	if len(b.Messages) > 0 {
-		s.locked(func() { gate, s.waiting = s.gate, s.gate != nil })
+		s.locked(func() {
+			gate = s.gate
+			s.waiting = gate != nil
+		})
 	}
 	if gate != nil {
 		<-gate
@@ -159,7 +167,8 @@ func (s *session) Receive(b pubsub.Batch) {
 			s.positions[b.Name] = b.Position
 		}
 		if s.holding && b.Stored != nil {
-			s.held, b.Stored = append(s.held, b.Stored), nil
+			s.held = append(s.held, b.Stored)
+			b.Stored = nil
 		}
 	})
 	if b.Stored != nil {
@@ -176,7 +185,7 @@ func (s *session) Lost(name string, err error) {
 	})
 }
 
-// block makes Receive wait, and returns once the first of the payloads does.
+// block makes Receive block, sends the payloads, and returns once a call of Receive is blocked.
 func (s *session) block(name string, payloads ...string) {
 	s.r.Helper()
 	s.locked(func() { s.gate = make(chan struct{}) })
@@ -206,8 +215,8 @@ func (s *session) await(what string, condition func() bool) {
 	})
 }
 
-// heard waits for at least n messages on name, and returns the payloads of all.
-func (s *session) heard(name string, n int) (payloads []string) {
+// received waits for at least n messages on name, and returns the payloads of all that have arrived.
+func (s *session) received(name string, n int) (payloads []string) {
 	s.r.Helper()
 	s.await(fmt.Sprintf("%d messages on %q", n, name), func() bool { return len(s.messages[name]) >= n })
 	s.locked(func() {
@@ -218,10 +227,10 @@ func (s *session) heard(name string, n int) (payloads []string) {
 	return payloads
 }
 
-// expect checks all that a healthy session has heard on name.
+// expect checks every message that the session has received on name, and that nothing was reported as lost.
 func (s *session) expect(name string, want ...string) {
 	s.r.Helper()
-	s.r.equal(name, s.heard(name, len(want)), want)
+	s.r.equal(name, s.received(name, len(want)), want)
 	s.locked(func() {
 		if len(s.lost) > 0 {
 			s.r.Fatalf("reported as lost for no reason: %v", s.lost)

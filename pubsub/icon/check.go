@@ -16,16 +16,17 @@ func (a *adapter) Check(ctx context.Context) []pubsub.Finding {
 	}
 	findings := []pubsub.Finding{{Level: pubsub.OK, Message: fmt.Sprintf("the node answers, and its chain is at block %d", tip)}}
 
-	// An event stream asks the most of a node: logs and progress.
+	// An event stream needs the most from a node, because it asks for both logs and progress frames.
 	name := iconname.Name{Source: iconname.Event, Filters: []iconname.Filter{{Event: "ICXTransfer(Address,Address,int)"}}}
 	conn, err := a.node.open(ctx, name, tip+1)
 	if err != nil {
 		return append(findings, failed(err, "use a node that serves WebSocket streams with logs and progress, and let any proxy before it pass upgrades"))
 	}
-	hangUp(conn)
+	closeNow(conn)
 	return append(findings, pubsub.Finding{Level: pubsub.OK, Message: "the node opened a stream"})
 }
 
+// failed returns the finding for an error. The given fix is used unless the error has a more specific one.
 func failed(err error, fix string) pubsub.Finding {
 	switch {
 	case errors.Is(err, errNoNetwork):

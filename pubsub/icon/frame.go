@@ -28,14 +28,15 @@ func (q *quantity) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// A frame is what one message of either stream says.
+// A frame is one parsed message of a block stream or an event stream.
 type frame struct {
 	height   int64
 	messages []pubsub.Message
 	complete bool // Nothing more will come for this height.
 }
 
-type eventLog struct {
+// A contractLog is what ICON calls an event log: a record that a contract emits in a transaction.
+type contractLog struct {
 	Address string    `json:"scoreAddress"`
 	Indexed []*string `json:"indexed"`
 	Data    []*string `json:"data"`
@@ -51,7 +52,8 @@ func parseFrame(name iconname.Name, raw []byte) (frame, error) {
 		Height, Progress *quantity
 		Hash             string
 	}
-	switch err := json.Unmarshal(raw, &head); {
+	err := json.Unmarshal(raw, &head)
+	switch {
 	case err != nil:
 		return frame{}, err
 	case head.Code != 0:
@@ -62,15 +64,18 @@ func parseFrame(name iconname.Name, raw []byte) (frame, error) {
 		return frame{}, errShape
 	}
 
-	f, readLogs := frame{height: int64(*head.Height)}, transactionLogs
+	f := frame{height: int64(*head.Height)}
+	readLogs := transactionLogs
 	if name.Source == iconname.Block {
-		f.complete, readLogs = true, blockLogs
+		f.complete = true
+		readLogs = blockLogs
 	}
 	logs, err := readLogs(raw)
 	if err != nil {
 		return frame{}, err
 	}
 	var values []any
+	// The frame at from_height holds the logs of the block before, which were not asked for.
 	if name.FromHeight == nil || f.height > *name.FromHeight {
 		for _, l := range logs {
 			if len(l.Indexed) == 0 || l.Indexed[0] == nil {
@@ -92,10 +97,11 @@ func parseFrame(name iconname.Name, raw []byte) (frame, error) {
 	return f, nil
 }
 
-func transactionLogs(raw []byte) ([]eventLog, error) {
+// transactionLogs returns the logs in a frame of an event stream, which covers one transaction.
+func transactionLogs(raw []byte) ([]contractLog, error) {
 	var f struct {
 		Events []quantity
-		Logs   []eventLog
+		Logs   []contractLog
 	}
 	if err := json.Unmarshal(raw, &f); err != nil {
 		return nil, err
@@ -106,27 +112,28 @@ func transactionLogs(raw []byte) ([]eventLog, error) {
 	return f.Logs, nil
 }
 
-// blockLogs puts a block's logs in the chain's order, once each. The node lists
-// them by filter, then by transaction.
-func blockLogs(raw []byte) ([]eventLog, error) {
+// blockLogs returns a block's logs in the chain's order, once each. The node lists
+// them by filter and then by transaction, so a log that matches two filters comes twice.
+func blockLogs(raw []byte) ([]contractLog, error) {
 	var f struct {
 		Indexes [][]quantity
 		Events  [][][]quantity
-		Logs    [][][]eventLog
+		Logs    [][][]contractLog
 	}
 	if err := json.Unmarshal(raw, &f); err != nil {
 		return nil, err
 	}
 	type placed struct {
 		tx, event quantity
-		log       eventLog
+		entry     contractLog
 	}
 	var all []placed
 	if len(f.Events) != len(f.Indexes) || len(f.Logs) != len(f.Indexes) {
 		return nil, errShape
 	}
 	for filter, txs := range f.Indexes {
-		events, logs := f.Events[filter], f.Logs[filter]
+		events := f.Events[filter]
+		logs := f.Logs[filter]
 		if len(events) != len(txs) || len(logs) != len(txs) {
 			return nil, errShape
 		}
@@ -141,9 +148,9 @@ func blockLogs(raw []byte) ([]eventLog, error) {
 	}
 	order := func(a, b placed) int { return cmp.Or(cmp.Compare(a.tx, b.tx), cmp.Compare(a.event, b.event)) }
 	slices.SortFunc(all, order)
-	var logs []eventLog
+	var logs []contractLog
 	for _, p := range slices.CompactFunc(all, func(a, b placed) bool { return order(a, b) == 0 }) {
-		logs = append(logs, p.log)
+		logs = append(logs, p.entry)
 	}
 	return logs, nil
 }
@@ -164,9 +171,9 @@ type typedLog struct {
 	Data    []any  `json:"data"`
 }
 
-// typed reads the values by the signature. Those that it does not cover stay
-// strings: an odd log must not stop the stream.
-func (l eventLog) typed(height int64) typedLog {
+// typed converts the log's values to the types in its signature. Values that the
+// signature does not cover stay strings, because a malformed log must not stop the stream.
+func (l contractLog) typed(height int64) typedLog {
 	header := *l.Indexed[0]
 	name, _, _ := strings.Cut(header, "(")
 	sig, _ := iconname.ParseSignature(header)

@@ -34,7 +34,7 @@ func scripted(t *testing.T, frames ...string) *bt.Session {
 		if err != nil {
 			return
 		}
-		defer hangUp(c)
+		defer closeNow(c)
 		_, _, _ = c.Read(r.Context()) // The test sees what comes of any failure.
 		for _, f := range frames {
 			_ = c.Write(r.Context(), websocket.MessageText, []byte(f))

@@ -5,8 +5,8 @@
 //	block?event=Transfer(Address,Address,int)
 //	event?event=Transfer(Address,Address,int)&addr=cx…&from_height=42
 //
-// A node replays, so an outage leaves no gap. Each name takes one of its streams,
-// of which it allows 10 by default.
+// A node can replay blocks, so an outage leaves no gap. Each name uses one of the
+// node's streams, and a node allows 10 streams by default.
 package icon
 
 import (
@@ -19,8 +19,8 @@ import (
 
 // Config says how to reach one node.
 type Config struct {
-	// URL is the node's base, such as https://node.example, or that with
-	// /api/v3/<network> for a network other than icon_dex. There is no default.
+	// URL is the node's base URL, such as https://node.example. For a network other
+	// than icon_dex, append /api/v3/<network>. There is no default.
 	URL string
 	// PublisherConnections is ignored: a chain's channels are read-only.
 	PublisherConnections int
@@ -28,7 +28,7 @@ type Config struct {
 
 type adapter struct {
 	node *node
-	// stallAfter is how long a stream may send nothing of blocks that the node has.
+	// stallAfter is how long a stream may stay silent while the node has newer blocks.
 	stallAfter time.Duration
 }
 

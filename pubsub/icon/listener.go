@@ -18,9 +18,10 @@ type listener struct {
 	stallAfter time.Duration
 	receiver   pubsub.Receiver
 	streams    map[string]*stream
-	// pruned holds the names whose position was lost. Their from_height is older
-	// still, so the next Listen starts at the tip.
-	pruned  map[string]bool
+	// pruned holds the names whose stored position the node has pruned. Their from_height
+	// is even older, so the next Listen starts at the tip of the chain.
+	pruned map[string]bool
+	// Listen adds to running, and Close waits for it. A Listener's methods never overlap.
 	running sync.WaitGroup
 }
 
@@ -57,10 +58,12 @@ func (l *listener) Listen(ctx context.Context, name, after string) error {
 	started := make(chan struct{})
 	l.running.Go(func() {
 		defer close(s.done)
-		s.deliver(start, nil) // A drop before the first block must resume from here, not from a later tip.
+		// Report the position first. After a disconnection before the first block, the
+		// stream must resume from here, and not from a later tip.
+		s.deliver(start, nil)
 		close(started)
 		stop(s.run(life))
-		hangUp(conn)
+		closeNow(conn)
 		if err := context.Cause(life); !errors.Is(err, errUnlistened) {
 			l.receiver.Lost(name, l.node.failure(err))
 		}
@@ -86,7 +89,7 @@ func (l *listener) start(ctx context.Context, name string, parsed iconname.Name,
 	case parsed.FromHeight == nil || l.pruned[name]:
 		tip, err := l.node.tip(ctx)
 		return tip + 1, err
-	case parsed.Source == iconname.Event: // A block's logs come with the next.
+	case parsed.Source == iconname.Event: // A block's logs come in the frame of the next height.
 		return *parsed.FromHeight + 1, nil
 	default:
 		return *parsed.FromHeight, nil
@@ -101,7 +104,8 @@ func (l *listener) explain(ctx context.Context, name string, parsed iconname.Nam
 	if !refusedWith(cause, codeInvalidParams) {
 		return cause
 	}
-	// A bad filter and a pruned height have one code. Only the filter is refused at the tip too.
+	// The node uses one code for a bad filter and for a pruned height. Trying again at
+	// the tip tells them apart, because only a bad filter is refused there too.
 	tip, err := l.node.tip(ctx)
 	if err != nil {
 		return err
@@ -113,7 +117,7 @@ func (l *listener) explain(ctx context.Context, name string, parsed iconname.Nam
 	if err != nil {
 		return err
 	}
-	hangUp(conn)
+	closeNow(conn)
 	switch {
 	case after != "":
 		l.pruned[name] = true
@@ -145,7 +149,7 @@ func (l *listener) end(ctx context.Context, name string) error {
 	}
 }
 
-// Ping also ends each stream that has gone silent while the chain went on.
+// Ping also ends each stream that has stayed silent while the chain grew.
 func (l *listener) Ping(ctx context.Context) error {
 	tip, err := l.node.tip(ctx)
 	if err != nil {

@@ -26,7 +26,8 @@ const (
 	codeTooManyStreams = -31005
 )
 
-// A node speaks ICON's API. Its errors name only the host, as providers put keys elsewhere in a URL.
+// A node is a client of ICON's API. Its errors name only the host, because providers
+// put API keys in the other parts of a URL.
 type node struct {
 	rpc, streams *url.URL
 	client       *http.Client
@@ -63,7 +64,10 @@ func newNode(raw string) (*node, error) {
 	if strings.Contains(network, "/") {
 		return nil, malformed
 	}
-	u.Scheme, u.Path, u.RawPath, u.Fragment = schemes[u.Scheme], strings.TrimSuffix(base, "/")+"/api/v3", "", ""
+	u.Scheme = schemes[u.Scheme]
+	u.Path = strings.TrimSuffix(base, "/") + "/api/v3"
+	u.RawPath = ""
+	u.Fragment = ""
 	streams := *u
 	streams.Path += "/" + network
 	n := &node{rpc: u, streams: &streams, client: &http.Client{Transport: &http.Transport{
@@ -71,7 +75,8 @@ func newNode(raw string) (*node, error) {
 		TLSHandshakeTimeout: 10 * time.Second,
 		IdleConnTimeout:     time.Minute,
 	}}}
-	if network != defaultNetwork { // Without it, a node with several chains answers for its default one.
+	if network != defaultNetwork {
+		// Unless the path names the network, a node with several chains answers for its default chain.
 		n.rpc = n.streams
 	}
 	return n, nil
@@ -85,7 +90,8 @@ func (n *node) tip(ctx context.Context) (int64, error) {
 		return 0, n.failure(err)
 	}
 	req.Header.Set("Content-Type", "application/json")
-	req.Header["Idempotency-Key"] = nil // Not sent; it lets net/http retry on a connection that idled out.
+	// A nil header is not sent, but lets net/http retry the POST on a connection that closed while idle.
+	req.Header["Idempotency-Key"] = nil
 	resp, err := n.client.Do(req)
 	if err != nil {
 		return 0, n.failure(err)
@@ -99,7 +105,8 @@ func (n *node) tip(ctx context.Context) (int64, error) {
 		Result struct{ Height *int64 }
 		Error  *refusal
 	}
-	switch err := json.Unmarshal(body, &answer); {
+	err = json.Unmarshal(body, &answer)
+	switch {
 	case err == nil && answer.Error != nil:
 		return 0, n.failure(answer.Error)
 	case err == nil && answer.Result.Height != nil:
@@ -122,23 +129,32 @@ func (n *node) open(ctx context.Context, name iconname.Name, height int64) (*web
 		return nil, n.failure(err)
 	}
 	c.SetReadLimit(maxAnswer)
-	var answer refusal
-	if err = wsjson.Write(ctx, c, newRequest(name, height)); err == nil {
-		err = wsjson.Read(ctx, c, &answer)
-	}
-	if err == nil && answer.Code != 0 {
-		err = &answer
-	}
-	if err != nil {
-		hangUp(c)
+	if err := subscribe(ctx, c, newRequest(name, height)); err != nil {
+		closeNow(c)
 		return nil, n.failure(err)
 	}
 	return c, nil
 }
 
-// hangUp does without the closing handshake, which a silent node would hold up.
-func hangUp(c *websocket.Conn) { _ = c.CloseNow() }
+// subscribe sends a stream's request, and waits until the node accepts or refuses it.
+func subscribe(ctx context.Context, c *websocket.Conn, r request) error {
+	if err := wsjson.Write(ctx, c, r); err != nil {
+		return err
+	}
+	var answer refusal
+	if err := wsjson.Read(ctx, c, &answer); err != nil {
+		return err
+	}
+	if answer.Code != 0 {
+		return &answer
+	}
+	return nil
+}
 
+// closeNow skips the closing handshake, which would block on a silent node.
+func closeNow(c *websocket.Conn) { _ = c.CloseNow() }
+
+// failure names the node's host in err, and removes the full URL that a url.Error quotes.
 func (n *node) failure(err error) error {
 	if e, ok := errors.AsType[*url.Error](err); ok {
 		err = e.Err
@@ -160,10 +176,12 @@ func newRequest(name iconname.Name, height int64) request {
 		r.Logs = 1
 	}
 	if name.Source == iconname.Event {
-		// Progress at every block closes its logs at once, and tells a quiet stream from a dead one.
+		// A progress frame after every block shows at once that the block's logs are complete.
+		// It also tells a quiet stream from a dead one.
 		r.ProgressInterval = 1
 		if len(name.Filters) == 1 {
-			r.Filter, r.Filters = &name.Filters[0], nil
+			r.Filter = &name.Filters[0]
+			r.Filters = nil
 		}
 	}
 	return r

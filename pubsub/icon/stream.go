@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// progressEvery spaces the batches that carry only a position. Each is a write
-	// to the log, and leaving one out merely makes a replay start earlier.
+	// progressEvery is the least time between batches that carry only a position. Each costs
+	// a write to the gateway's log, and leaving one out only makes a replay start earlier.
 	progressEvery = 30 * time.Second
 	// maxBlockBytes bounds the logs held back until their block is complete.
 	maxBlockBytes = 256 << 20
@@ -28,12 +28,12 @@ type stream struct {
 	conn     *websocket.Conn
 	receiver pubsub.Receiver
 
-	next       atomic.Int64
-	delivering atomic.Bool
+	next       atomic.Int64 // the position
+	delivering atomic.Bool  // set while the Receiver has a batch, which may block the stream
 	stop       context.CancelCauseFunc
 	done       chan struct{}
 
-	// What Ping saw when it first found the stream behind the node.
+	// The position and the time at which Ping first found the stream behind the node.
 	behindAt    int64
 	behindSince time.Time
 }
@@ -41,9 +41,9 @@ type stream struct {
 // run delivers whole blocks, so that a position never stands in the middle of one.
 func (s *stream) run(ctx context.Context) error {
 	var (
-		pending  frame
-		size     int
-		reported time.Time
+		pending  frame     // the messages so far of a block that is not yet complete
+		size     int       // the bytes of the frames that went into pending
+		reported time.Time // when a complete block was last delivered
 	)
 	for {
 		_, raw, err := s.conn.Read(ctx)
@@ -61,10 +61,14 @@ func (s *stream) run(ctx context.Context) error {
 			return fmt.Errorf("the node skipped from block %d to %d", next, f.height)
 		case f.height > pending.height && pending.messages != nil:
 			s.deliver(pending.height+1, pending.messages)
-			pending, size = frame{}, 0
+			// A later height has begun, so the pending block is complete.
+			pending = frame{}
+			size = 0
 		}
-		pending.height, pending.messages = f.height, append(pending.messages, f.messages...)
-		if size += len(raw); size > maxBlockBytes {
+		pending.height = f.height
+		pending.messages = append(pending.messages, f.messages...)
+		size += len(raw)
+		if size > maxBlockBytes {
 			return fmt.Errorf("block %d has over %d bytes of logs", f.height-1, maxBlockBytes)
 		}
 		if !f.complete {
@@ -75,7 +79,8 @@ func (s *stream) run(ctx context.Context) error {
 			reported = time.Now()
 		}
 		s.next.Store(f.height + 1)
-		pending, size = frame{}, 0
+		pending = frame{}
+		size = 0
 	}
 }
 
@@ -86,15 +91,17 @@ func (s *stream) deliver(next int64, messages []pubsub.Message) {
 	s.next.Store(next)
 }
 
-// stalled reports whether the stream has stood still for the given time, short of a
-// block that the node has. Silence alone means nothing, because a chain may pause.
+// stalled reports whether the stream has made no progress for the given time, although
+// the node has the next block. Silence alone means nothing, because a chain may pause.
 func (s *stream) stalled(tip int64, limit time.Duration) bool {
-	waiting, next := s.delivering.Load(), s.next.Load()
+	waiting := s.delivering.Load()
+	next := s.next.Load()
 	switch {
 	case next > tip || waiting:
 		s.behindSince = time.Time{}
 	case s.behindSince.IsZero() || next != s.behindAt:
-		s.behindAt, s.behindSince = next, time.Now()
+		s.behindAt = next
+		s.behindSince = time.Now()
 	default:
 		return time.Since(s.behindSince) >= limit
 	}

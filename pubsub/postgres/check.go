@@ -40,15 +40,15 @@ func (a *adapter) fix(err error) string {
 	}
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		switch e.Code {
-		case "28P01", "28000":
+		case "28P01", "28000": // invalid_password, invalid_authorization_specification
 			return "put the right user and password in the URL, and allow them in pg_hba.conf"
-		case "3D000":
+		case "3D000": // invalid_catalog_name
 			return "name an existing database in the URL, or: CREATE DATABASE " + pgx.Identifier{a.config.Database}.Sanitize()
-		case "25006":
+		case "25006": // read_only_sql_transaction
 			return "name the primary in the URL: a standby has no LISTEN or NOTIFY"
-		case "53300":
+		case "53300": // too_many_connections
 			return "raise max_connections, or the role's CONNECTION LIMIT"
-		case "42501":
+		case "42501": // insufficient_privilege
 			return "grant the user what the message names: CONNECT on the database, or EXECUTE on pg_notify"
 		}
 	}
@@ -68,11 +68,11 @@ func (a *adapter) queueUsage(ctx context.Context) (float64, error) {
 	return strconv.ParseFloat(used, 64)
 }
 
-// echo notifies an idle session from another, on a channel that nobody else knows.
-// A session's own notification would come back even through a pooler.
+// echo sends a notification from one session to another, on a random channel. It needs two
+// sessions, because a session gets its own notification even through a pooler in transaction mode.
 func (a *adapter) echo(ctx context.Context) error {
-	heard := probe.New()
-	in, err := dial(ctx, a.config, heard)
+	received := probe.New()
+	in, err := dial(ctx, a.config, received)
 	if err != nil {
 		return err
 	}
@@ -83,15 +83,16 @@ func (a *adapter) echo(ctx context.Context) error {
 	}
 	defer out.close()
 
-	l, name := listener{in}, "ratatosk_probe_"+rand.Text()
+	l := listener{in}
+	name := "ratatosk_probe_" + rand.Text()
 	if err := l.Listen(ctx, name, ""); err != nil {
 		return err
 	}
-	defer l.Unlisten(ctx, name) //nolint:errcheck // It matters only where a pooler keeps the session.
+	defer l.Unlisten(ctx, name) //nolint:errcheck // This only tidies up a session that a pooler keeps open.
 	if err := out.notify(ctx, name, nil); err != nil {
 		return err
 	}
 	echo, cancel := context.WithTimeoutCause(ctx, echoTimeout, errNoEcho)
 	defer cancel()
-	return heard.Wait(echo)
+	return received.Wait(echo)
 }

@@ -17,12 +17,12 @@ const dialTimeout = 10 * time.Second
 
 var errClosed = fmt.Errorf("session: %w", net.ErrClosed)
 
-// A conn is a session that is read all the time, so that notifications and the
-// end of the connection are seen at once. A pgconn.PgConn can either wait or
-// query, so it only logs in. One statement runs at a time.
+// A conn is a session that a goroutine reads all the time, so that notifications and
+// the end of the connection are seen at once. A pgconn.PgConn cannot run a query while
+// it waits for notifications, so it is used only to log in. One statement runs at a time.
 type conn struct {
 	socket  net.Conn
-	pid     uint32 // as told at login; a pooler makes one up
+	pid     uint32 // the backend's process id as given at login; a pooler invents one
 	results chan result
 
 	life   context.Context
@@ -35,7 +35,7 @@ type result struct {
 	err   error
 }
 
-// dial opens a session whose notifications, and end, go to r.
+// dial opens a session that reports its notifications, and the loss of its connection, to r.
 func dial(ctx context.Context, config *pgconn.Config, r pubsub.Receiver) (*conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
@@ -44,10 +44,11 @@ func dial(ctx context.Context, config *pgconn.Config, r pubsub.Receiver) (*conn,
 		return nil, err
 	}
 	if pg.ParameterStatus("server_encoding") == "SQL_ASCII" {
-		// Such a database holds any bytes, and would end a UTF8 session rather than send them.
+		// Such a database can hold any bytes, and ends a UTF8 session when it has to send invalid ones.
 		err = pg.Exec(ctx, "SET client_encoding = 'SQL_ASCII'").Close()
 	}
-	if err = errors.Join(err, pg.SyncConn(ctx)); err != nil {
+	err = errors.Join(err, pg.SyncConn(ctx))
+	if err != nil {
 		pg.Close(ctx)
 		return nil, err
 	}
@@ -73,7 +74,7 @@ func (c *conn) read(from *pgproto3.Frontend, r pubsub.Receiver) error {
 	for c.life.Err() == nil {
 		msg, err := from.Receive()
 		if err != nil {
-			if current.err != nil { // The server said why.
+			if current.err != nil { // The server sent an error before it closed the connection.
 				return current.err
 			}
 			return fmt.Errorf("connection ended: %w", err)
@@ -99,12 +100,13 @@ func (c *conn) read(from *pgproto3.Frontend, r pubsub.Receiver) error {
 	return nil
 }
 
-// query runs one statement and returns once it is committed. Giving up on it ends the session.
+// query runs one statement and returns once it is committed. If ctx ends first, the session is ended.
 func (c *conn) query(ctx context.Context, sql string, args ...[]byte) (string, error) {
 	if err := ctx.Err(); err != nil {
 		return "", err
 	}
-	defer context.AfterFunc(ctx, func() { c.end(fmt.Errorf("no answer: %w", ctx.Err())) })()
+	stop := context.AfterFunc(ctx, func() { c.end(fmt.Errorf("no answer: %w", ctx.Err())) })
+	defer stop()
 	if err := c.send(&pgproto3.Parse{Query: sql}, &pgproto3.Bind{Parameters: args}, &pgproto3.Execute{}, &pgproto3.Sync{}); err != nil {
 		c.end(err)
 	}
@@ -124,7 +126,8 @@ func (c *conn) notify(ctx context.Context, name string, payload []byte) error {
 func (c *conn) send(messages ...pgproto3.FrontendMessage) (err error) {
 	var buf []byte
 	for _, m := range messages {
-		if buf, err = m.Encode(buf); err != nil {
+		buf, err = m.Encode(buf)
+		if err != nil {
 			return err
 		}
 	}
@@ -132,12 +135,12 @@ func (c *conn) send(messages ...pgproto3.FrontendMessage) (err error) {
 	return err
 }
 
-// end drops the connection, and keeps the first reason.
+// end closes the socket at once. Only the first error is kept as the reason.
 func (c *conn) end(err error) {
 	c.cancel(err)
 	socket := c.socket
 	if secure, ok := socket.(interface{ NetConn() net.Conn }); ok {
-		socket = secure.NetConn() // Closing TLS writes, which can block.
+		socket = secure.NetConn() // Closing a TLS connection writes to it, which can block.
 	}
 	socket.Close()
 }
@@ -145,7 +148,7 @@ func (c *conn) end(err error) {
 func (c *conn) close() {
 	c.cancel(errClosed)
 	if c.socket.SetWriteDeadline(time.Now().Add(100*time.Millisecond)) == nil {
-		_ = c.send(&pgproto3.Terminate{}) // A courtesy to the server's log.
+		_ = c.send(&pgproto3.Terminate{}) // Without it, the server logs an unexpected disconnection.
 	}
 	c.end(errClosed)
 	<-c.done

@@ -18,7 +18,8 @@ func (a *adapter) Connect(ctx context.Context, r pubsub.Receiver) (pubsub.Listen
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", err)
 	}
-	// A pooler in transaction mode accepts LISTEN and then delivers nothing, so one must prove itself.
+	// A pooler in transaction mode accepts LISTEN and then delivers nothing. A process id
+	// that differs from the one at login reveals a pooler, which must then pass the echo test.
 	pid, err := c.query(ctx, "SELECT pg_catalog.pg_backend_pid()")
 	if err == nil && pid != strconv.FormatUint(uint64(c.pid), 10) {
 		err = a.echo(ctx)
@@ -30,8 +31,8 @@ func (a *adapter) Connect(ctx context.Context, r pubsub.Receiver) (pubsub.Listen
 	return listener{c}, nil
 }
 
-// resetOnLoss retires the publishers' connections with a listener's: after a
-// silent fault each would otherwise cost one publish.
+// resetOnLoss closes the publishers' connections when a listener loses its own. After a
+// silent network fault, each of those connections would otherwise fail one publish.
 type resetOnLoss struct {
 	pubsub.Receiver
 	publishers *puddle.Pool[*conn]

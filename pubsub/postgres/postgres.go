@@ -77,7 +77,10 @@ func parseURL(url string) (*pgconn.Config, error) {
 }
 
 func (a *adapter) Publish(ctx context.Context, name string, m pubsub.Message) error {
-	if err := cmp.Or(checkName(name), checkPayload(m.Data)); err != nil {
+	if err := checkName(name); err != nil {
+		return err
+	}
+	if err := checkPayload(m.Data); err != nil {
 		return err
 	}
 	held, err := a.acquire(ctx)
@@ -90,13 +93,13 @@ func (a *adapter) Publish(ctx context.Context, name string, m pubsub.Message) er
 		return pubsub.Errorf(pubsub.InvalidMessage, "the database cannot carry this name or payload in its encoding: %s", e.Message)
 	}
 	if err != nil {
-		held.Value().end(err) // It may lead to a server that has become a standby.
+		held.Value().end(err) // The server may have become a standby, so the next publish connects afresh.
 		return fmt.Errorf("postgres: notify: %w", err)
 	}
 	return nil
 }
 
-// acquire passes over connections that ended while they were idle.
+// acquire returns a publisher's connection, and discards those that ended while they were idle.
 func (a *adapter) acquire(ctx context.Context) (*puddle.Resource[*conn], error) {
 	for {
 		held, err := a.publishers.Acquire(ctx)
@@ -112,7 +115,7 @@ func (a *adapter) Close() error {
 	return nil
 }
 
-// checkName refuses what Postgres would cut short.
+// checkName refuses invalid names, such as one so long that Postgres would silently shorten it.
 func checkName(name string) error {
 	_, err := pubsub.ParseChannel("postgres:" + name)
 	return err
@@ -128,7 +131,7 @@ func checkPayload(data []byte) error {
 	return nil
 }
 
-// dataError returns err if it is in SQLSTATE class 22, which blames a value.
+// dataError returns err if it is in SQLSTATE class 22 (data exception), which blames a value. Otherwise it returns nil.
 func dataError(err error) *pgconn.PgError {
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok && strings.HasPrefix(e.Code, "22") && e.SeverityUnlocalized == "ERROR" {
 		return e

@@ -1,32 +1,22 @@
 package rabbitmq
 
 import (
-	"sync"
-
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/queue"
 )
 
-// An acker writes acknowledgements for others, so that storing never waits on the network.
-type acker struct {
-	wake chan struct{}
+// An acker sends acknowledgements from a goroutine of its own, so that writing to the
+// log never waits for the network.
+type acker struct{ tags *queue.Queue[uint64] }
 
-	mu   sync.Mutex
-	tags []uint64 // bounded by prefetch: the broker sends no more until these are written
-}
+func newAcker() *acker { return &acker{tags: queue.New[uint64](prefetch)} }
 
-func newAcker() *acker { return &acker{wake: make(chan struct{}, 1)} }
+// add queues the acknowledgement of a delivery tag, and never blocks. The broker bounds
+// the queue, because it sends each subscription at most prefetch unacknowledged messages.
+func (a *acker) add(tag uint64) { a.tags.ForcePut(tag, 1) }
 
-func (a *acker) add(tag uint64) {
-	a.mu.Lock()
-	a.tags = append(a.tags, tag)
-	a.mu.Unlock()
-	select {
-	case a.wake <- struct{}{}:
-	default:
-	}
-}
-
-// run acknowledges until the channel closes, and returns why it did.
+// run sends acknowledgements until the channel closes, and returns why it closed.
 func (a *acker) run(ch *amqp.Channel, closed <-chan *amqp.Error) error {
 	for {
 		select {
@@ -35,16 +25,12 @@ func (a *acker) run(ch *amqp.Channel, closed <-chan *amqp.Error) error {
 				return amqp.ErrClosed
 			}
 			return reason
-		case <-a.wake:
+		case <-a.tags.Ready():
 		}
-		a.mu.Lock()
-		tags := a.tags
-		a.tags = nil
-		a.mu.Unlock()
-		for _, tag := range tags {
-			// One by one, since the tags between belong to other subscriptions.
+		for _, tag := range a.tags.TakeAll() {
+			// Acknowledging several tags at once would include those of other subscriptions.
 			if ch.Ack(tag, false) != nil {
-				break // The channel is closing, and will say why.
+				break // The channel is closing, and the reason will arrive on closed.
 			}
 		}
 	}

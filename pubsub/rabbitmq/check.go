@@ -19,18 +19,19 @@ import (
 const echoTimeout = 3 * time.Second
 
 func (a *adapter) Check(ctx context.Context) []pubsub.Finding {
-	heard := probe.New()
-	l, err := a.Connect(ctx, heard)
+	received := probe.New()
+	l, err := a.Connect(ctx, received)
 	if err != nil {
 		return []pubsub.Finding{{Level: pubsub.Failure, Message: err.Error(), Fix: a.connectFix(err)}}
 	}
 	defer l.Close()
 
 	found := pubsub.Finding{Level: pubsub.OK, Message: "a message published to amq.direct came back"}
-	switch err := a.echo(ctx, l, heard); {
+	switch err := a.echo(ctx, l, received); {
 	case err == nil:
 	case pubsub.CodeOf(err) == pubsub.Forbidden:
-		// A user may rightly be kept from amq.direct, but nothing can be heard without a queue.
+		// A user may be barred from amq.direct on purpose, so that is only a warning.
+		// A user who may not have a queue cannot subscribe at all.
 		found = pubsub.Finding{Level: pubsub.Warning, Message: err.Error(), Fix: a.grant()}
 		if strings.Contains(err.Error(), "queue '"+queuePrefix) {
 			found.Level = pubsub.Failure
@@ -67,17 +68,17 @@ func (a *adapter) grant() string {
 
 func shellWord(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
 
-// echo sends a message to itself, under a key that nobody else knows.
-func (a *adapter) echo(ctx context.Context, l pubsub.Listener, heard probe.Probe) error {
+// echo publishes a message under a random routing key, and waits until the listener receives it.
+func (a *adapter) echo(ctx context.Context, l pubsub.Listener, received probe.Probe) error {
 	ctx, cancel := context.WithTimeout(ctx, echoTimeout)
 	defer cancel()
 	name := "amq.direct/ratatosk.doctor." + rand.Text()
 	if err := l.Listen(ctx, name, ""); err != nil {
 		return err
 	}
-	// An alarm holds back a message's body, so an empty one would pass.
+	// A resource alarm blocks only a message's body, so an empty message would not reveal one.
 	if err := a.Publish(ctx, name, pubsub.Message{Data: []byte("test")}); err != nil {
 		return err
 	}
-	return heard.Wait(ctx)
+	return received.Wait(ctx)
 }

@@ -5,11 +5,12 @@ import (
 	"fmt"
 	"net"
 	"strconv"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 )
 
 const (
@@ -17,15 +18,15 @@ const (
 	closeTimeout = time.Second
 )
 
-// A conn is a connection and its socket. The library takes no context, so closing
-// the socket is the one way to end a call. It has one user at a time.
+// A conn is a connection and its socket. The AMQP library takes no context, so closing
+// the socket is the only way to interrupt a call. One goroutine uses a conn at a time.
 type conn struct {
 	*amqp.Connection
 	socket   net.Conn
-	blocked  atomic.Bool
-	watching sync.WaitGroup
+	blocked  atomic.Bool // set while a resource alarm keeps the broker from reading this connection
+	watching supervise.Tasks
 
-	// The broker refuses a command by closing the channel, which is then replaced.
+	// The broker refuses a command by closing its channel. Such commands use work, which is reopened as needed.
 	work       *amqp.Channel
 	workClosed chan *amqp.Error
 }
@@ -92,15 +93,17 @@ func (c *conn) channel() (*amqp.Channel, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.work, c.workClosed = ch, ch.NotifyClose(make(chan *amqp.Error, 1))
+	c.work = ch
+	c.workClosed = ch.NotifyClose(make(chan *amqp.Error, 1))
 	return ch, ch.Confirm(false)
 }
 
 func (c *conn) drop() { c.socket.Close() }
 
-// close says goodbye if the broker listens.
+// close does the closing handshake, and drops the socket if that takes longer than closeTimeout.
 func (c *conn) close() {
-	defer time.AfterFunc(closeTimeout, c.drop).Stop()
+	timer := time.AfterFunc(closeTimeout, c.drop)
+	defer timer.Stop()
 	c.Close()
 	c.drop()
 	c.watching.Wait()

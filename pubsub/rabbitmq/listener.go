@@ -24,24 +24,26 @@ const (
 	rebindBudget = time.Second
 )
 
-// A listener's consumers share one AMQP channel, of which a connection has only a few thousand.
+// A listener is one connection. All its consumers share one AMQP channel, because a
+// connection can have only a few thousand channels.
 type listener struct {
 	conn      *conn
 	consumers *amqp.Channel
 	receiver  pubsub.Receiver
 	acks      *acker
-	subs      map[string]*subscription // used by the caller's methods alone
+	subs      map[string]*subscription // needs no lock, because only the Listener's methods use it
 
 	closing atomic.Bool
+	// Connect and Listen add to running, and Close waits for it. Those calls never overlap.
 	running sync.WaitGroup
 }
 
 type subscription struct {
 	route
 	name  string
-	queue string // also its consumer tag
-	bound time.Time
-	ended atomic.Bool // Whoever sets it reports the end, if there is anything to report.
+	queue string      // also its consumer tag
+	bound time.Time   // when the queue was last bound
+	ended atomic.Bool // Only the goroutine that sets it may call Lost, so a loss is reported once.
 	done  chan struct{}
 }
 
@@ -53,7 +55,8 @@ func (a *adapter) Connect(ctx context.Context, r pubsub.Receiver) (pubsub.Listen
 	l := &listener{conn: c, receiver: r, acks: newAcker(), subs: map[string]*subscription{}}
 	var closed chan *amqp.Error
 	err = c.do(ctx, func() (err error) {
-		if l.consumers, err = c.Channel(); err != nil {
+		l.consumers, err = c.Channel()
+		if err != nil {
 			return err
 		}
 		closed = l.consumers.NotifyClose(make(chan *amqp.Error, 1))
@@ -67,7 +70,8 @@ func (a *adapter) Connect(ctx context.Context, r pubsub.Receiver) (pubsub.Listen
 		err := l.acks.run(l.consumers, closed)
 		if !l.closing.Load() {
 			c.drop()
-			a.publishers.Reset() // After a silent fault each would otherwise cost one publish.
+			// After a silent network fault, each publisher's connection would otherwise fail one publish.
+			a.publishers.Reset()
 			r.Lost("", fmt.Errorf("rabbitmq: connection ended: %w", err))
 		}
 	})
@@ -87,22 +91,8 @@ func (l *listener) Listen(ctx context.Context, name, _ string) error {
 	}
 	s := &subscription{route: r, name: name, queue: queuePrefix + rand.Text(), done: make(chan struct{})}
 	var deliveries <-chan amqp.Delivery
-	err = l.conn.do(ctx, func() error {
-		ch, err := l.conn.channel()
-		if err != nil {
-			return err
-		}
-		if _, err := ch.QueueDeclare(s.queue, false, true, true, false, nil); err != nil {
-			return err
-		}
-		// Basic.Get proves the right to read, a refusal of which would close the consumers' channel.
-		if _, _, err = ch.Get(s.queue, true); err == nil {
-			err = l.bind(s)
-		}
-		if err != nil {
-			return errors.Join(err, l.deleteQueue(s))
-		}
-		deliveries, err = l.consumers.Consume(s.queue, s.queue, false, true, false, false, nil)
+	err = l.conn.do(ctx, func() (err error) {
+		deliveries, err = l.startConsumer(s)
 		return err
 	})
 	if refusal := r.refusal(err); refusal != nil {
@@ -114,6 +104,26 @@ func (l *listener) Listen(ctx context.Context, name, _ string) error {
 	l.subs[name] = s
 	l.running.Go(func() { l.consume(s, deliveries) })
 	return nil
+}
+
+// startConsumer declares and binds a subscription's queue, and starts to consume from it.
+func (l *listener) startConsumer(s *subscription) (<-chan amqp.Delivery, error) {
+	ch, err := l.conn.channel()
+	if err != nil {
+		return nil, err
+	}
+	if _, err := ch.QueueDeclare(s.queue, false, true, true, false, nil); err != nil {
+		return nil, err
+	}
+	// Get tests the permission to read. If Consume were refused instead, the broker
+	// would close the channel that all consumers share.
+	if _, _, err := ch.Get(s.queue, true); err != nil {
+		return nil, errors.Join(err, l.deleteQueue(s))
+	}
+	if err := l.bind(s); err != nil {
+		return nil, errors.Join(err, l.deleteQueue(s))
+	}
+	return l.consumers.Consume(s.queue, s.queue, false, true, false, false, nil)
 }
 
 func (l *listener) bind(s *subscription) error {
@@ -139,17 +149,21 @@ func (l *listener) consume(s *subscription, deliveries <-chan amqp.Delivery) {
 	for d := range deliveries {
 		tag := d.DeliveryTag
 		if s.ended.Load() {
-			l.acks.add(tag) // The broker closes a channel that leaves one open for too long.
+			l.acks.add(tag) // The broker closes a channel that leaves a delivery unacknowledged for too long.
 			continue
 		}
 		m := pubsub.Message{Data: d.Body, Meta: meta(&d)}
 		if s.pattern {
-			// The subscription's exchange, not the first that the message passed through.
+			// d.Exchange is where the message was published, which may be another exchange that is bound to this one.
 			m.Topic = s.exchange + "/" + d.RoutingKey
 		}
 		l.receiver.Receive(pubsub.Batch{Name: s.name, Messages: []pubsub.Message{m}, Stored: sync.OnceFunc(func() { l.acks.add(tag) })})
 	}
-	if !l.consumers.IsClosed() && !s.ended.Swap(true) {
+	if l.consumers.IsClosed() {
+		return // The acker's goroutine reports the loss of the whole connection.
+	}
+	alreadyEnded := s.ended.Swap(true)
+	if !alreadyEnded {
 		l.receiver.Lost(s.name, fmt.Errorf("rabbitmq: the broker removed queue %s", s.queue))
 	}
 }
@@ -161,7 +175,7 @@ func (l *listener) Unlisten(ctx context.Context, name string) error {
 	}
 	s.ended.Store(true)
 	delete(l.subs, name)
-	// The queue deletes itself with its only consumer.
+	// The broker deletes the queue when its only consumer is cancelled.
 	if err := l.conn.do(ctx, func() error { return l.consumers.Cancel(s.queue, false) }); err != nil {
 		l.conn.drop()
 		return fmt.Errorf("rabbitmq: unlisten: %w", err)
@@ -174,8 +188,8 @@ func (l *listener) Unlisten(ctx context.Context, name string) error {
 	}
 }
 
-// Ping also makes bindings again, those checked longest ago first. Deleting an
-// exchange removes its bindings and tells no consumer, so there is no other way to notice.
+// Ping also binds the queues again, starting with those that were bound longest ago. Deleting
+// an exchange removes its bindings without telling consumers, so there is no other way to notice.
 func (l *listener) Ping(ctx context.Context) error {
 	if err := l.conn.do(ctx, func() error { return l.consumers.Qos(prefetch, 0, false) }); err != nil {
 		return fmt.Errorf("rabbitmq: ping: %w", err)
@@ -192,24 +206,28 @@ func (l *listener) Ping(ctx context.Context) error {
 	return nil
 }
 
-// verify ends a subscription that can no longer be bound. Its error concerns the connection.
+// verify binds a subscription's queue again, and ends the subscription if the broker
+// refuses. It returns an error only if the connection has failed.
 func (l *listener) verify(ctx context.Context, s *subscription) error {
-	if !s.ended.Load() {
-		err := l.conn.do(ctx, func() error { return l.bind(s) })
-		if err == nil {
-			return nil
-		}
-		if e, ok := errors.AsType[*amqp.Error](err); !ok || !e.Server || l.conn.IsClosed() {
-			return fmt.Errorf("rabbitmq: ping: %w", err)
-		}
-		if refusal := s.refusal(err); refusal != nil {
-			err = refusal
-		}
-		if !s.ended.Swap(true) {
-			defer l.receiver.Lost(s.name, err)
-		}
+	if s.ended.Load() {
+		return l.Unlisten(ctx, s.name)
 	}
-	return l.Unlisten(ctx, s.name)
+	err := l.conn.do(ctx, func() error { return l.bind(s) })
+	if err == nil {
+		return nil
+	}
+	if e, ok := errors.AsType[*amqp.Error](err); !ok || !e.Server || l.conn.IsClosed() {
+		return fmt.Errorf("rabbitmq: ping: %w", err)
+	}
+	if refusal := s.refusal(err); refusal != nil {
+		err = refusal
+	}
+	alreadyEnded := s.ended.Swap(true)
+	unlistenErr := l.Unlisten(ctx, s.name)
+	if !alreadyEnded {
+		l.receiver.Lost(s.name, err)
+	}
+	return unlistenErr
 }
 
 func (l *listener) Close() error {

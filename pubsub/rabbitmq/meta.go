@@ -11,7 +11,8 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 )
 
-// meta returns the properties that are set and the headers, which win over a property of the same name.
+// meta returns a delivery's headers, and those of its properties that are set.
+// A header replaces a property of the same name.
 func meta(d *amqp.Delivery) map[string]any {
 	m := make(map[string]any, len(d.Headers)+1)
 	for _, p := range [...]struct{ key, value string }{
@@ -43,7 +44,7 @@ func meta(d *amqp.Delivery) map[string]any {
 	return m
 }
 
-// jsonValue turns an AMQP field into one that is sure to marshal, with nothing lost.
+// jsonValue converts an AMQP field to a value that always marshals to JSON, and loses nothing.
 func jsonValue(field any) any {
 	switch v := field.(type) {
 	case string:
@@ -51,7 +52,7 @@ func jsonValue(field any) any {
 	case []byte:
 		return text(string(v))
 	case time.Time:
-		// The number as sent. Many producers put milliseconds there, which makes no date.
+		// This is the number as it was sent. Many producers send milliseconds, which would make a nonsensical date.
 		return v.Unix()
 	case amqp.Decimal:
 		return json.Number(fmt.Sprintf("%de-%d", v.Value, v.Scale))

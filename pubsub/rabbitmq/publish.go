@@ -18,8 +18,8 @@ var contentTypes = map[pubsub.Format]string{
 	pubsub.Bytes: "application/octet-stream",
 }
 
-// Publish has a connection to itself until the broker confirms, so that a refusal,
-// which closes the channel, leaves no other message in doubt.
+// Publish uses a connection alone until the broker confirms the message. A refusal closes
+// the channel, which would leave the outcome of any other message on it unknown.
 func (a *adapter) Publish(ctx context.Context, name string, m pubsub.Message) error {
 	r, err := parseRoute(name)
 	if err != nil {
@@ -29,29 +29,34 @@ func (a *adapter) Publish(ctx context.Context, name string, m pubsub.Message) er
 	if err != nil {
 		return a.unavailable(err)
 	}
-	var (
-		c       = held.Value()
-		result  = make(chan error, 1)
-		settled atomic.Bool // Whoever sets it decides the connection's fate.
-		// The write may outlast this call, after which m.Data is the caller's again.
-		msg = amqp.Publishing{ContentType: contentTypes[m.Format], DeliveryMode: amqp.Persistent, Body: append([]byte(nil), m.Data...)}
-	)
-	a.publishing.Go(func() {
-		err := c.do(a.life, func() error { return c.publish(r, msg) })
-		if settled.CompareAndSwap(false, true) {
+	c := held.Value()
+	// The body is copied because the write may outlast this call, and the caller may then reuse m.Data.
+	msg := amqp.Publishing{ContentType: contentTypes[m.Format], DeliveryMode: amqp.Persistent, Body: append([]byte(nil), m.Data...)}
+	result := make(chan error, 1)
+	// Whoever sets decided first decides what becomes of the connection. The goroutine
+	// returns it to the pool, and a caller that has given up drops it.
+	var decided atomic.Bool
+	untilClose := a.publishing.Context()
+	started := a.publishing.Go(func() {
+		err := c.do(untilClose, func() error { return c.publish(r, msg) })
+		if decided.CompareAndSwap(false, true) {
 			held.Release()
 		} else {
 			held.Destroy()
 		}
 		result <- err
 	})
+	if !started { // The adapter is being closed.
+		held.Release()
+		return a.unavailable(untilClose.Err())
+	}
 	select {
 	case err = <-result:
 	case <-ctx.Done():
 		err = fmt.Errorf("no confirmation: %w", ctx.Err())
-		// The broker does not read a blocked connection, and so would not see it close.
-		// It keeps its place in the pool, or every publish would leave one more behind.
-		if !c.blocked.Load() && settled.CompareAndSwap(false, true) {
+		// A blocked connection stays in the pool. The broker does not read it, and so would
+		// not see it close: every publish would leave one more connection on the broker.
+		if !c.blocked.Load() && decided.CompareAndSwap(false, true) {
 			c.drop()
 		}
 	}
@@ -71,7 +76,7 @@ func (a *adapter) unavailable(err error) error {
 	return fmt.Errorf("rabbitmq: publish: %w", err)
 }
 
-// acquire passes over connections that ended while they were idle.
+// acquire returns a publisher's connection, and discards those that ended while they were idle.
 func (a *adapter) acquire(ctx context.Context) (*puddle.Resource[*conn], error) {
 	for {
 		held, err := a.publishers.Acquire(ctx)

@@ -11,19 +11,19 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/puddle/v2"
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 // Config says how to reach one virtual host.
 type Config struct {
-	// URL is amqp://user:password@host:port/vhost, or amqps:// for TLS, with which
+	// URL is amqp://user:password@host:port/vhost, or amqps:// for TLS. With TLS,
 	// the parameters cacertfile, certfile and keyfile name PEM files.
 	URL string
 	// PublisherConnections is the most connections that publishing opens. Zero means 8.
@@ -41,18 +41,14 @@ type adapter struct {
 
 	publishers *puddle.Pool[*conn]
 	alarm      atomic.Pointer[string] // why the broker blocks publishers, while it does
-	publishing sync.WaitGroup
-	life       context.Context
-	end        context.CancelFunc
+	publishing supervise.Tasks        // one goroutine for each message that awaits its confirmation
 }
 
 // New checks the configuration and does not connect. The adapter is also a [pubsub.Checker].
 func New(c Config) (pubsub.Adapter, error) {
-	// The parser's error is not shown: it quotes the URL. An @ after the host
-	// means that a password was cut in two, and later errors would show its start.
+	// The parser's error is not shown, because it quotes the URL with its password.
 	uri, err := amqp.ParseURI(c.URL)
-	_, rest, _ := strings.Cut(c.URL, "://")
-	if end := strings.IndexAny(rest, "/?#"); err != nil || end >= 0 && strings.ContainsAny(rest[end:], "@#") {
+	if err != nil || hasSplitPassword(c.URL) {
 		return nil, errors.New("rabbitmq: the URL must be amqp[s]://user:password@host:port/vhost, with any @ / ? # % or space in a part percent-encoded")
 	}
 	if uri.Scheme != "amqps" && uri.CACertFile+uri.CertFile+uri.KeyFile != "" {
@@ -74,13 +70,19 @@ func New(c Config) (pubsub.Adapter, error) {
 	if err != nil {
 		return nil, fmt.Errorf("rabbitmq: %w", err)
 	}
-	a.life, a.end = context.WithCancel(context.Background())
 	return a, nil
 }
 
+// hasSplitPassword reports whether an unescaped / ? or # seems to have cut the URL's password
+// in two. The first half would be taken for the host's port, and would show in later errors.
+func hasSplitPassword(url string) bool {
+	_, rest, _ := strings.Cut(url, "://")
+	hostEnd := strings.IndexAny(rest, "/?#")
+	return hostEnd >= 0 && strings.ContainsAny(rest[hostEnd:], "@#")
+}
+
 func (a *adapter) Close() error {
-	a.end()
+	a.publishing.Stop()
 	a.publishers.Close()
-	a.publishing.Wait()
 	return nil
 }

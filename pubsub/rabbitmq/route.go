@@ -9,7 +9,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// maxName is the length of an AMQP short string.
+// maxName is the greatest length of an AMQP short string.
 const maxName = 255
 
 // A route is a parsed name.
@@ -35,7 +35,7 @@ func parseRoute(name string) (route, error) {
 	return route{exchange: exchange, key: key, pattern: channel.IsPattern()}, nil
 }
 
-// refusal returns what the client is told if err is the broker's refusal of this route, and otherwise nil.
+// refusal returns the error for the client if err is the broker's refusal of this route. Otherwise it returns nil.
 func (r route) refusal(err error) error {
 	e, ok := errors.AsType[*amqp.Error](err)
 	switch {

@@ -73,12 +73,12 @@ func (s *server) connectFix(err error) string {
 	}
 }
 
-// echo sends a message to itself, on a channel that nobody else knows.
+// echo publishes a message on a random channel, and waits until a listener receives it.
 func (a *adapter) echo(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	heard := probe.New()
-	l, err := a.Connect(ctx, heard)
+	received := probe.New()
+	l, err := a.Connect(ctx, received)
 	if err != nil {
 		return err
 	}
@@ -90,5 +90,5 @@ func (a *adapter) echo(ctx context.Context) error {
 	if err := a.Publish(ctx, name, pubsub.Message{}); err != nil {
 		return err
 	}
-	return heard.Wait(ctx)
+	return received.Wait(ctx)
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
-// A conn is a client tied to one socket for life. Given a real dialer, go-redis
-// would reconnect and resubscribe by itself, and so hide a gap. The client takes
+// A conn is a go-redis client that only ever has one socket. With a real dialer, go-redis
+// would reconnect and resubscribe by itself, which would hide a gap. A conn serves
 // either commands or one subscriber, never both.
 type conn struct {
 	addr   string
@@ -71,7 +71,7 @@ func (s *server) open(ctx context.Context, addr string, as login) (*conn, error)
 	})}, nil
 }
 
-// do runs f and closes the socket if ctx ends first: nothing else stops a read in go-redis.
+// do runs f, and closes the socket if ctx ends first. Nothing else interrupts a read in go-redis.
 func (c *conn) do(ctx context.Context, f func(context.Context) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
@@ -86,7 +86,7 @@ func (c *conn) do(ctx context.Context, f func(context.Context) error) error {
 
 func (c *conn) ping(ctx context.Context) error {
 	err := c.do(ctx, func(ctx context.Context) error { return c.client.Ping(ctx).Err() })
-	if isDenied(err) { // A refusal is a round trip too.
+	if isDenied(err) { // A refusal by the ACL also shows that the connection works.
 		return nil
 	}
 	return err

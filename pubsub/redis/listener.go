@@ -5,21 +5,21 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync"
 
 	goredis "github.com/redis/go-redis/v9"
 
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/supervise"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 type listener struct {
 	conn    *conn
 	sub     *goredis.PubSub
-	replies chan error // to the one command under way
+	replies chan error // carries the reply to the one command that is under way
 
 	life    context.Context
 	end     context.CancelCauseFunc // closes the socket, and keeps the first reason
-	running sync.WaitGroup
+	running supervise.Tasks
 }
 
 var errClosed = fmt.Errorf("listener: %w", net.ErrClosed)
@@ -33,7 +33,8 @@ func (a *adapter) Connect(ctx context.Context, r pubsub.Receiver) (pubsub.Listen
 }
 
 func (a *adapter) connect(ctx context.Context, r pubsub.Receiver) (*listener, error) {
-	s, addr := a.server, a.server.addrs[0]
+	s := a.server
+	addr := s.addrs[0]
 	if s.master != "" {
 		master, err := s.dial(ctx)
 		if err != nil {
@@ -69,7 +70,7 @@ func (a *adapter) connect(ctx context.Context, r pubsub.Receiver) (*listener, er
 	l.running.Go(func() {
 		l.end(l.read(r))
 		if err := context.Cause(life); !errors.Is(err, errClosed) {
-			a.publishers.Reset() // They are dead too, or lead to a deposed master.
+			a.publishers.Reset() // Their connections are probably dead too, or lead to a former master.
 			r.Lost("", fmt.Errorf("redis: %w", err))
 		}
 	})
@@ -86,9 +87,11 @@ func (l *listener) read(r pubsub.Receiver) error {
 			return fmt.Errorf("connection to %s ended: %w", l.conn.addr, err)
 		}
 		if m, ok := got.(*goredis.Message); ok {
-			name, message := m.Channel, pubsub.Message{Data: []byte(m.Payload)}
+			name := m.Channel
+			message := pubsub.Message{Data: []byte(m.Payload)}
 			if m.Pattern != "" {
-				name, message.Topic = m.Pattern, m.Channel
+				name = m.Pattern
+				message.Topic = m.Channel
 			}
 			r.Receive(pubsub.Batch{Name: name, Messages: []pubsub.Message{message}})
 			continue
@@ -102,13 +105,14 @@ func (l *listener) read(r pubsub.Receiver) error {
 	return nil
 }
 
-// call sends one command and waits for its reply. Replies carry no id, so giving
-// up on one ends the connection.
+// call sends one command and waits for its reply. If ctx ends first, call ends the
+// connection: replies carry no id, so a late one would be taken for the next command's.
 func (l *listener) call(ctx context.Context, send func(context.Context, ...string) error, args ...string) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	defer context.AfterFunc(ctx, func() { l.end(fmt.Errorf("no answer from %s: %w", l.conn.addr, ctx.Err())) })()
+	stop := context.AfterFunc(ctx, func() { l.end(fmt.Errorf("no answer from %s: %w", l.conn.addr, ctx.Err())) })
+	defer stop()
 	if err := send(l.life, args...); err != nil {
 		l.end(err)
 	}
@@ -125,13 +129,15 @@ func (l *listener) Listen(ctx context.Context, name, _ string) error {
 	if err != nil {
 		return err
 	}
-	subscribe, needs := l.sub.Subscribe, "+subscribe and a &pattern that covers the channel"
+	subscribe := l.sub.Subscribe
+	needs := "+subscribe and a &pattern that covers the channel"
 	if channel.IsPattern() {
-		subscribe, needs = l.sub.PSubscribe, "+psubscribe and this very pattern after &"
+		subscribe = l.sub.PSubscribe
+		needs = "+psubscribe and this very pattern after &"
 	}
 	err = l.call(ctx, subscribe, name)
 	if isReply(err) {
-		_ = l.Unlisten(ctx, name) // Only so that go-redis forgets the name.
+		_ = l.Unlisten(ctx, name) // go-redis remembers a name even though the server refused it.
 	}
 	if isDenied(err) {
 		return pubsub.Errorf(pubsub.Forbidden, "Redis does not let the gateway's user listen to %.80q; its ACL needs %s", name, needs)

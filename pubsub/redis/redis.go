@@ -34,7 +34,7 @@ type Config struct {
 const (
 	defaultPublishers = 8
 	dialTimeout       = 10 * time.Second
-	// A publisher that was idle for longer is tested first, because a publish cannot be tried twice.
+	// A connection that was idle for longer than trustIdle is pinged before use, because a failed publish cannot be retried.
 	trustIdle = time.Second
 )
 
@@ -80,6 +80,7 @@ func (a *adapter) Publish(ctx context.Context, name string, m pubsub.Message) er
 	}
 }
 
+// acquire returns a publisher's connection that is likely to work, and discards those that are not.
 func (a *adapter) acquire(ctx context.Context) (*puddle.Resource[*conn], error) {
 	for {
 		held, err := a.publishers.Acquire(ctx)
@@ -87,7 +88,7 @@ func (a *adapter) acquire(ctx context.Context) (*puddle.Resource[*conn], error) 
 			return nil, err
 		}
 		c := held.Value()
-		// A deposed master still takes PUBLISH, so Sentinel must be asked again from time to time.
+		// A former master still accepts PUBLISH. Replacing old connections makes the adapter ask Sentinel again.
 		if a.server.master != "" && time.Since(held.CreationTime()) > sentinelRecheck {
 			held.Destroy()
 			continue
@@ -102,7 +103,7 @@ func (a *adapter) acquire(ctx context.Context) (*puddle.Resource[*conn], error) 
 			return held, nil
 		}
 		held.Destroy()
-		a.publishers.Reset() // The others idled through the same fault.
+		a.publishers.Reset() // The other idle connections have probably had the same fault.
 	}
 }
 

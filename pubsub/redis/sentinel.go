@@ -8,12 +8,17 @@ import (
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/backoff"
 )
 
 const (
 	sentinelTimeout = 2 * time.Second  // for each Sentinel, so that a silent one leaves time for the next
-	sentinelRecheck = 10 * time.Second // how long an answer is relied on
+	sentinelRecheck = 10 * time.Second // how long a Sentinel's answer is relied on
 )
+
+// sentinelRetry always pauses for one second.
+var sentinelRetry = backoff.Policy{Least: time.Second, Slots: 1}
 
 var errUnknownMaster = errors.New("no master has that name")
 
@@ -42,7 +47,7 @@ func (s *server) ask(ctx context.Context, sentinel string) (master string, err e
 		reply, err = c.client.Do(ctx, "sentinel", "get-master-addr-by-name", s.master).StringSlice()
 		return err
 	})
-	if errors.Is(err, goredis.Nil) || err == nil && len(reply) != 2 {
+	if errors.Is(err, goredis.Nil) || (err == nil && len(reply) != 2) {
 		err = errUnknownMaster
 	}
 	if err != nil {
@@ -51,7 +56,7 @@ func (s *server) ask(ctx context.Context, sentinel string) (master string, err e
 	return net.JoinHostPort(reply[0], reply[1]), nil
 }
 
-// dialMaster connects to the master for commands, and makes sure that it is one.
+// dialMaster connects to the master for commands, and checks that the server is not a replica.
 func (s *server) dialMaster(ctx context.Context) (*conn, error) {
 	addr, _, err := s.findMaster(ctx)
 	if err != nil {
@@ -70,7 +75,7 @@ func (s *server) dialMaster(ctx context.Context) (*conn, error) {
 
 var errReplica = errors.New("the server is a replica")
 
-// requireMaster fails on a replica. A user who may not ask gets the benefit of the doubt.
+// requireMaster fails on a replica. If the user may not run ROLE, the server is assumed to be a master.
 func (c *conn) requireMaster(ctx context.Context) error {
 	return c.do(ctx, func(ctx context.Context) error {
 		role, err := c.client.Do(ctx, "role").Slice()
@@ -84,22 +89,31 @@ func (c *conn) requireMaster(ctx context.Context) error {
 	})
 }
 
-// awaitFailover returns once the master is no longer at addr, or ctx has ended.
-// A deposed master may keep its connections, and would then just be silent.
-// Sentinels out of reach are no reason to leave a master that answers.
+// awaitFailover returns an error once the master is no longer at addr, or ctx has ended.
+// A former master may keep its connections open, so the listener would otherwise notice nothing.
+// Unreachable Sentinels are only retried, because they are no reason to leave a master that answers.
 func (s *server) awaitFailover(ctx context.Context, addr string) error {
-	for {
-		master, sentinel, err := s.findMaster(ctx)
-		if err == nil && master != addr {
+	for range sentinelRetry.Attempts(ctx) {
+		if master, moved := s.watchMaster(ctx, addr); moved {
 			return fmt.Errorf("failover: Sentinel moved %q from %s to %s", s.master, addr, master)
 		}
-		if err == nil && s.awaitSwitch(ctx, sentinel, addr) {
-			continue
+	}
+	return ctx.Err()
+}
+
+// watchMaster returns the master's new address if it moves away from addr. It reports false
+// when the Sentinels cannot be reached, or have announced nothing for sentinelRecheck.
+func (s *server) watchMaster(ctx context.Context, addr string) (newAddr string, moved bool) {
+	for {
+		master, sentinel, err := s.findMaster(ctx)
+		if err != nil {
+			return "", false
 		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(time.Second):
+		if master != addr {
+			return master, true
+		}
+		if !s.awaitSwitch(ctx, sentinel, addr) {
+			return "", false
 		}
 	}
 }
@@ -113,7 +127,7 @@ func (s *server) awaitSwitch(ctx context.Context, sentinel, addr string) bool {
 		return false
 	}
 	defer c.close()
-	return c.do(ctx, func(unbounded context.Context) error {
+	err = c.do(ctx, func(unbounded context.Context) error {
 		news := c.client.Subscribe(unbounded, "+switch-master")
 		defer news.Close()
 		if _, err := news.Receive(unbounded); err != nil {
@@ -125,5 +139,6 @@ func (s *server) awaitSwitch(ctx context.Context, sentinel, addr string) bool {
 		}
 		_, err := news.ReceiveMessage(unbounded)
 		return err
-	}) == nil
+	})
+	return err == nil
 }

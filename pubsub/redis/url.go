@@ -14,10 +14,10 @@ import (
 	"strings"
 )
 
-// A server is what a URL says.
+// A server is a parsed URL.
 type server struct {
 	addrs         []string // the server, or its Sentinels
-	master        string   // its name among the Sentinels, if it has any
+	master        string   // the master's name, if addrs are Sentinels
 	login         login
 	sentinelLogin login
 	tls           *tls.Config
@@ -26,6 +26,7 @@ type server struct {
 type login struct{ username, password string }
 
 var (
+	// The groups are the scheme, +sentinel, the login with its @, the hosts, and the path with the query.
 	urlForm = regexp.MustCompile(`^(rediss?)(\+sentinel)?://([^/?#]*@)?([^/?#@]*)([/?][^#@]*)?$`)
 
 	// No error quotes the URL: in a malformed one, any part may be the password.
@@ -38,8 +39,10 @@ func parseURL(raw string) (*server, error) {
 	if m == nil {
 		return nil, errURL
 	}
-	secure, sentinel, hosts := m[1] == "rediss", m[2] != "", strings.Split(m[4], ",")
-	u, err := url.Parse("redis://" + m[3] + "host" + m[5]) // It takes no list of hosts.
+	secure := m[1] == "rediss"
+	sentinel := m[2] != ""
+	hosts := strings.Split(m[4], ",")
+	u, err := url.Parse("redis://" + m[3] + "host" + m[5]) // url.Parse cannot read a list of hosts.
 	if err != nil {
 		return nil, errURL
 	}
@@ -47,19 +50,23 @@ func parseURL(raw string) (*server, error) {
 	if err != nil {
 		return nil, errURL
 	}
+	// take removes each parameter that it reads, so that only unknown parameters remain.
 	take := func(key string) string {
-		defer query.Del(key)
-		return query.Get(key)
+		value := query.Get(key)
+		query.Del(key)
+		return value
 	}
 
 	s := &server{login: login{username: u.User.Username()}}
 	s.login.password, _ = u.User.Password()
-	path, defaultPort := strings.TrimPrefix(u.Path, "/"), "6379"
+	path := strings.TrimPrefix(u.Path, "/")
+	defaultPort := "6379"
 	switch {
 	case sentinel && (path == "" || strings.Contains(path, "/")):
 		return nil, errors.New("a Sentinel URL ends with the master's name, as in redis+sentinel://host:26379/mymaster")
 	case sentinel:
-		s.master, defaultPort = path, "26379"
+		s.master = path
+		defaultPort = "26379"
 		s.sentinelLogin = login{take("sentinel_username"), take("sentinel_password")}
 	case len(hosts) > 1 || strings.Trim(path, "0123456789") != "":
 		return nil, errURL
@@ -76,7 +83,8 @@ func parseURL(raw string) (*server, error) {
 		s.addrs = append(s.addrs, net.JoinHostPort(cmp.Or(h.Hostname(), "localhost"), port))
 	}
 	if secure {
-		if s.tls, err = loadTLS(take("cacertfile"), take("certfile"), take("keyfile")); err != nil {
+		s.tls, err = loadTLS(take("cacertfile"), take("certfile"), take("keyfile"))
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -1,4 +1,4 @@
-// Package charset turns text as people save it into UTF-8.
+// Package charset converts text to UTF-8 from the encodings that editors and shells save it in.
 package charset
 
 import (
@@ -34,9 +34,11 @@ var (
 // ErrUnknown means that a charset's name is not known.
 var ErrUnknown = errors.New("unknown charset")
 
-// Decode returns data as UTF-8, without a byte-order mark. A mark says what it is
-// in; else the name does, if there is one; else it is UTF-8 or plainly UTF-16.
-// Nothing is guessed beyond that, and no character is replaced. It may return data itself.
+// Decode returns data as UTF-8, without a byte-order mark. It may return data itself.
+//
+// A byte-order mark decides the encoding. Without one, the name decides. With neither,
+// data is UTF-8 unless it clearly starts as UTF-16. Decode guesses nothing else, and
+// returns an error instead of replacing a character.
 func Decode(data []byte, name string) ([]byte, error) {
 	enc, data, err := detect(data, name)
 	if err != nil {
@@ -47,7 +49,8 @@ func Decode(data []byte, name string) ([]byte, error) {
 	}
 	text, err := enc.NewDecoder().Bytes(data)
 	if err == nil && bytes.ContainsRune(text, utf8.RuneError) {
-		// The decoder writes U+FFFD for what it cannot read. If that was the text, it encodes back.
+		// The decoder writes U+FFFD for bytes that it cannot read. If the input really
+		// held U+FFFD, encoding the text again gives the input back.
 		if back, _ := enc.NewEncoder().Bytes(text); !bytes.Equal(back, data) {
 			err = fmt.Errorf("line %d holds bytes that it has no character for", lineAt(text, bytes.IndexRune(text, utf8.RuneError)))
 		}
@@ -73,7 +76,7 @@ func detect(data []byte, name string) (encoding.Encoding, []byte, error) {
 		return unicode.UTF8, data, nil
 	}
 	enc, err := htmlindex.Get(name)
-	if err != nil { // As people write them: latin-1, utf_16le.
+	if err != nil { // Try common misspellings, such as latin-1 and utf_16le.
 		enc, err = htmlindex.Get(strings.NewReplacer("latin-", "latin", "_", "-").Replace(strings.ToLower(name)))
 	}
 	if err != nil || enc == encoding.Replacement {
@@ -82,15 +85,18 @@ func detect(data []byte, name string) (encoding.Encoding, []byte, error) {
 	return enc, data, nil
 }
 
-// unmarkedUTF16 knows UTF-16 by its first characters, which in JSON, YAML and
-// most text are ASCII: every other byte is then zero.
+// unmarkedUTF16 recognises UTF-16 by its first two characters, or returns nil. In JSON,
+// YAML and most other text those characters are ASCII, so every other byte is zero.
 func unmarkedUTF16(data []byte) encoding.Encoding {
 	if len(data) < 2 || len(data)%2 != 0 {
 		return nil
 	}
-	startsAsText := func(low int) bool {
+	startsAsText := func(low int) bool { // low is the offset of a character's low byte.
 		for i := 0; i < min(len(data), 4); i += 2 {
-			if c := data[i+low]; data[i+1-low] != 0 || c < '\t' || '\r' < c && c < ' ' {
+			char := data[i+low]
+			high := data[i+1-low]
+			isControl := char < '\t' || ('\r' < char && char < ' ')
+			if high != 0 || isControl {
 				return false
 			}
 		}

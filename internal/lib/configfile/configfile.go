@@ -17,20 +17,24 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/charset"
-	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 )
 
-// Decode reads a file's bytes into the struct that into points to, by its yaml
-// tags. A list whose tag has ",commas" may also be one string with commas.
+// maxValues bounds the values in one file. Aliases could otherwise multiply them without end.
+const maxValues = 100_000
+
+// Decode reads a file's bytes into the struct that into points to, by its yaml tags.
+// A list whose tag has ",commas" may also be written as one string with commas.
 func Decode(file []byte, into any) error {
 	text, err := charset.Decode(file, "")
 	if err != nil {
 		return fmt.Errorf("%w; save the file as UTF-8", err)
 	}
 	dec := yaml.NewDecoder(bytes.NewReader(text))
-	for seen := false; ; {
+	seen := false
+	for {
 		var document yaml.Node
-		switch err := dec.Decode(&document); {
+		err := dec.Decode(&document)
+		switch {
 		case errors.Is(err, io.EOF):
 			return nil
 		case err != nil:
@@ -41,13 +45,15 @@ func Decode(file []byte, into any) error {
 			return fmt.Errorf("line %d: a second YAML document starts here; keep all settings in one", document.Line)
 		}
 		seen = true
-		d := decoder{budget: 100_000}
+		d := decoder{budget: maxValues}
 		if err := d.value(document.Content[0], reflect.ValueOf(into).Elem(), "", false); err != nil {
 			return err
 		}
 	}
 }
 
+// syntaxError explains the parser's error. It first looks for the usual mistakes of
+// text that was copied from a web page, which the parser reports obscurely.
 func syntaxError(text []byte, err error) error {
 	message := strings.TrimPrefix(err.Error(), "yaml: ")
 	for i, line := range strings.Split(string(text), "\n") {
@@ -61,7 +67,8 @@ func syntaxError(text []byte, err error) error {
 			return fmt.Errorf("line %d is a Markdown fence, copied with the text; remove it", i+1)
 		}
 	}
-	if rest, ok := strings.CutPrefix(message, "unknown anchor '"); ok { // It quotes a value that starts with *.
+	// This message of the parser quotes a value that starts with *, which may be a secret.
+	if rest, ok := strings.CutPrefix(message, "unknown anchor '"); ok {
 		before, _, _ := strings.Cut(string(text), "*"+strings.TrimSuffix(rest, "' referenced"))
 		message = fmt.Sprintf("line %d: a value starts with *", 1+strings.Count(before, "\n"))
 	}
@@ -74,11 +81,13 @@ func syntaxError(text []byte, err error) error {
 func isNull(n *yaml.Node) bool { return n.Tag == "!!null" }
 
 type decoder struct {
-	budget int // of values, which aliases could otherwise multiply without end
+	budget int // how many more values may be read
 }
 
+// resolve counts a value against the budget, and follows it if it is an alias.
 func (d *decoder) resolve(n *yaml.Node) (*yaml.Node, error) {
-	if d.budget--; d.budget < 0 {
+	d.budget--
+	if d.budget < 0 {
 		return nil, fmt.Errorf("line %d: the file has too many values, or an alias that contains itself", n.Line)
 	}
 	if n.Kind == yaml.AliasNode {
@@ -87,6 +96,7 @@ func (d *decoder) resolve(n *yaml.Node) (*yaml.Node, error) {
 	return n, nil
 }
 
+// value reads a node into v. The path names v in errors, as in auth.rules.
 func (d *decoder) value(n *yaml.Node, v reflect.Value, path string, commas bool) error {
 	n, err := d.resolve(n)
 	if err != nil || isNull(n) {
@@ -126,7 +136,7 @@ func (d *decoder) list(n *yaml.Node, v reflect.Value, path string, commas bool) 
 		return nil
 	}
 	items := n.Content
-	if n.Kind != yaml.SequenceNode {
+	if n.Kind != yaml.SequenceNode { // A single item needs no brackets.
 		items = []*yaml.Node{n}
 	}
 	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
@@ -141,7 +151,8 @@ func (d *decoder) list(n *yaml.Node, v reflect.Value, path string, commas bool) 
 func (d *decoder) mapping(n *yaml.Node, v reflect.Value, path string) error {
 	lines := map[string]int{}
 	for pair := range slices.Chunk(n.Content, 2) {
-		key, at := pair[0].Value, strings.TrimPrefix(path+"."+pair[0].Value, ".")
+		key := pair[0].Value
+		at := strings.TrimPrefix(path+"."+key, ".")
 		if first, repeated := lines[key]; repeated {
 			return fmt.Errorf("line %d: %.80q was given on line %d already; keep one", pair[0].Line, at, first)
 		}
@@ -162,6 +173,7 @@ func (d *decoder) mapping(n *yaml.Node, v reflect.Value, path string) error {
 	return nil
 }
 
+// entry reads a key and its value into the map v, whose values must be structs.
 func (d *decoder) entry(pair []*yaml.Node, v reflect.Value, at string) error {
 	item := reflect.New(v.Type().Elem()).Elem()
 	if _, isField := fieldsOf(item)[pair[0].Value]; isField && pair[1].Kind != yaml.MappingNode {
@@ -176,11 +188,13 @@ func (d *decoder) entry(pair []*yaml.Node, v reflect.Value, at string) error {
 	return err
 }
 
+// field reads a key and its value into the struct v.
 func (d *decoder) field(pair []*yaml.Node, v reflect.Value, at string) error {
 	fields := fieldsOf(v)
 	f, ok := fields[pair[0].Value]
 	if !ok {
-		name, _, joined := strings.Cut(at, ":") // What follows is a value that lacked its space.
+		// YAML reads key:value, with no space, as one key. The value may be a secret, so it is cut off.
+		name, _, joined := strings.Cut(at, ":")
 		if joined {
 			return fmt.Errorf("line %d: put a space after the colon of %.80q", pair[0].Line, name)
 		}
@@ -194,10 +208,12 @@ type field struct {
 	commas bool
 }
 
+// fieldsOf returns the fields of a struct by their YAML names, with those of inline structs.
 func fieldsOf(v reflect.Value) map[string]field {
 	fields := map[string]field{}
 	for f, value := range v.Fields() {
-		switch name, option, _ := strings.Cut(f.Tag.Get("yaml"), ","); {
+		name, option, _ := strings.Cut(f.Tag.Get("yaml"), ",")
+		switch {
 		case option == "inline":
 			maps.Copy(fields, fieldsOf(value))
 		case name != "" && name != "-":
@@ -205,41 +221,4 @@ func fieldsOf(v reflect.Value) map[string]field {
 		}
 	}
 	return fields
-}
-
-// appendJSON keeps every digit of a number.
-func (d *decoder) appendJSON(dst []byte, n *yaml.Node) ([]byte, error) {
-	n, err := d.resolve(n)
-	if err != nil {
-		return nil, err
-	}
-	switch {
-	case n.Kind == yaml.MappingNode && len(n.Content) == 2 && n.Content[1].Value == "" && isNull(n.Content[1]) && n.Style == yaml.FlowStyle:
-		return jsonx.AppendString(dst, "{"+n.Content[0].Value+"}"), nil // {sub} without its quotes
-	case n.Kind == yaml.MappingNode, n.Kind == yaml.SequenceNode:
-		brackets := map[yaml.Kind]string{yaml.MappingNode: "{}", yaml.SequenceNode: "[]"}[n.Kind]
-		dst = append(dst, brackets[0])
-		for i, child := range n.Content {
-			isKey := n.Kind == yaml.MappingNode && i%2 == 0
-			if i > 0 && (isKey || n.Kind == yaml.SequenceNode) {
-				dst = append(dst, ',')
-			}
-			if isKey {
-				dst = append(jsonx.AppendString(dst, child.Value), ':')
-			} else if dst, err = d.appendJSON(dst, child); err != nil {
-				return nil, err
-			}
-		}
-		return append(dst, brackets[1]), nil
-	case isNull(n):
-		return append(dst, "null"...), nil
-	case n.Tag == "!!bool":
-		return append(dst, strings.ToLower(n.Value)...), nil
-	case n.Tag == "!!int" || n.Tag == "!!float":
-		if !json.Valid([]byte(n.Value)) {
-			return nil, fmt.Errorf("line %d: %.40s could be a number or text; write a plain decimal, or put it in quotes", n.Line, n.Value)
-		}
-		return append(dst, n.Value...), nil
-	}
-	return jsonx.AppendString(dst, n.Value), nil
 }

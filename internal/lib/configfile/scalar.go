@@ -10,7 +10,8 @@ import (
 	"time"
 )
 
-// Set reads a setting's text, from a file, a variable or a flag, into what into points to.
+// Set parses a setting's text, from a file, a variable or a flag, and stores the result
+// through the pointer into. Any type that Set does not list must have the kind string.
 func Set(into any, text string) (err error) {
 	trimmed := strings.TrimSpace(text)
 	switch p := into.(type) {
@@ -21,7 +22,8 @@ func Set(into any, text string) (err error) {
 	case *bool:
 		*p, err = parseBool(trimmed)
 	case *int:
-		if *p, err = strconv.Atoi(strings.ReplaceAll(trimmed, "_", "")); err != nil {
+		*p, err = strconv.Atoi(strings.ReplaceAll(trimmed, "_", ""))
+		if err != nil {
 			err = fmt.Errorf("%.40q is no whole number; write digits alone, as in 1000", text)
 		}
 	case **int:
@@ -35,10 +37,13 @@ func Set(into any, text string) (err error) {
 	return err
 }
 
+// parseDuration reads a positive duration. Besides Go's units it accepts days alone, as in 7d.
 func parseDuration(text string) (time.Duration, error) {
-	spelt, factor := strings.ToLower(strings.ReplaceAll(text, " ", "")), time.Duration(1)
+	spelt := strings.ToLower(strings.ReplaceAll(text, " ", ""))
+	factor := time.Duration(1)
 	if days, ok := strings.CutSuffix(spelt, "d"); ok && !strings.ContainsAny(days, "hms") {
-		spelt, factor = days+"h", 24
+		spelt = days + "h"
+		factor = 24
 	}
 	d, err := time.ParseDuration(spelt)
 	if err != nil || d <= 0 || d > math.MaxInt64/factor {
@@ -57,10 +62,12 @@ func parseBool(text string) (bool, error) {
 	return false, fmt.Errorf("%.40q is neither true nor false", text)
 }
 
-// Split reads a list with commas. A comma within double quotes, as in a table's name, separates nothing.
+// Split reads a comma-separated list, and leaves out empty items. A comma within
+// double quotes, as in a table's name, does not separate items.
 func Split(text string) []string {
 	var items []string
-	start, quoted := 0, false
+	start := 0
+	quoted := false
 	for i := range len(text) + 1 {
 		switch {
 		case i == len(text), text[i] == ',' && !quoted:

@@ -10,14 +10,17 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Decode reads a client's JSON into v. A field that v lacks is an error, since
-// ignoring a misspelt "filter" would send what was meant to be held back.
+// Decode reads a client's JSON into v. A field that v lacks is an error, because
+// ignoring a misspelt "filter" would send events that the filter was meant to hide.
 func Decode(data []byte, v any) error {
 	dec := json.NewDecoder(bytes.NewReader(data))
 	dec.DisallowUnknownFields()
 	err := dec.Decode(v)
-	if err == nil || pubsub.CodeOf(err) != pubsub.Unavailable {
-		return err
+	if err == nil {
+		return nil
+	}
+	if pubsub.CodeOf(err) != pubsub.Unavailable {
+		return err // A field's UnmarshalJSON has already given the error a code.
 	}
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		if e.Field == "" {

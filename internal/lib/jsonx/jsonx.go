@@ -16,10 +16,12 @@ import (
 // deep, and returns it without white space. It may return data itself.
 func Clean(data []byte, maxDepth int) ([]byte, error) { return CleanWrapped(data, maxDepth, 0) }
 
-// CleanWrapped is Clean for JSON whose outer levels, such as a frame's, do not count.
+// CleanWrapped is Clean for JSON in an envelope, such as a frame. The outermost
+// wrapping levels do not count towards maxDepth.
 func CleanWrapped(data []byte, maxDepth, wrapping int) ([]byte, error) {
 	depth, spaced := survey(data)
-	if depth -= wrapping; depth > maxDepth {
+	depth -= wrapping
+	if depth > maxDepth {
 		return nil, pubsub.Errorf(pubsub.TooLarge, "JSON may be nested %d deep, and this is nested %d deep", maxDepth, depth)
 	}
 	if !utf8.Valid(data) {
@@ -50,10 +52,12 @@ func survey(data []byte) (deepest int, spaced bool) {
 	for i := 0; i < len(data); i++ {
 		switch data[i] {
 		case '"':
-			for i++; i < len(data) && data[i] != '"'; i++ {
+			i++
+			for i < len(data) && data[i] != '"' {
 				if data[i] == '\\' {
 					i++
 				}
+				i++
 			}
 		case '{', '[':
 			depth++
@@ -72,7 +76,8 @@ func AppendString[S ~string | ~[]byte](dst []byte, s S) []byte {
 	const hex = "0123456789abcdef"
 	start := len(dst)
 	dst = append(dst, '"')
-	plain, ascii := 0, true
+	plain := 0 // where the bytes begin that need no escape and are not yet appended
+	ascii := true
 	for i := range len(s) {
 		c := s[i]
 		if c >= ' ' && c != '"' && c != '\\' {

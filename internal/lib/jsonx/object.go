@@ -40,14 +40,14 @@ func Elements(text string) ([]string, bool) {
 	return elements, true
 }
 
-// String returns the string that valid JSON text stands for, and false if it is no string.
+// String returns the string that valid JSON text stands for. It reports false for anything but a string.
 func String(text string) (string, bool) {
 	parsed := gjson.Parse(text)
 	return parsed.Str, parsed.Type == gjson.String
 }
 
-// Get returns the text of a member, or "" if there is none. Of two with one name
-// the last counts, as it does for JSON.parse: a filter must judge what the browser will see.
+// Get returns the JSON text of a member, or "" if there is none. If two members have the name,
+// the last counts, as it does for JSON.parse. A filter must test the value that a browser will see.
 func (o Object) Get(name string) string {
 	for i := range slices.Backward(o) {
 		if o[i].Name == name {
@@ -64,10 +64,13 @@ func (o Object) Append(dst []byte) []byte {
 		if i > 0 {
 			dst = append(dst, ',')
 		}
-		dst = append(append(AppendString(dst, m.Name), ':'), m.Value...)
+		dst = AppendString(dst, m.Name)
+		dst = append(dst, ':')
+		dst = append(dst, m.Value...)
 	}
 	return append(dst, '}')
 }
 
-// Count returns the length of the list that a valid object has under a plain name, without taking it apart.
+// Count returns the length of the list that a valid object has under a name, without
+// splitting the list. The name must hold no character that is special in a gjson path.
 func Count(object []byte, name string) int { return int(gjson.GetBytes(object, name+".#").Int()) }

@@ -7,25 +7,26 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 )
 
-// From this many bytes a Doc remembers what it has found.
+// A Doc of at least largeDoc bytes indexes its members, and caches each one that it has parsed.
 const largeDoc = 1 << 10
 
-// A Doc is a JSON object that filters look into. However many do, a large one is
-// taken apart only once. It is safe for concurrent use. Nil stands for any other JSON.
+// A Doc is a JSON object that filters are tested against. A large Doc parses each member
+// only once, however many filters read it. A Doc is safe for concurrent use.
+// A nil Doc stands for JSON that is not an object.
 type Doc struct {
 	Members jsonx.Object
 	large   *index
 }
 
 type index struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards the cached fields of the members
 	byName map[string]*member
 }
 
 type member struct {
 	text   string
-	value  *value
-	inside *Doc
+	value  *value // the parsed text; nil until it is first needed
+	inside *Doc   // the text as an object; valid once opened is set
 	opened bool
 }
 
@@ -48,16 +49,17 @@ func NewDoc(members jsonx.Object) *Doc {
 	return &Doc{members, &index{byName: byName}}
 }
 
-// Text returns the JSON at a field, or "". A member whose own name holds the field's dots comes first.
+// Text returns the JSON text at a field, or "" if there is none. For the field a.b, a
+// member that is named "a.b" takes precedence over the member b within a.
 func (d *Doc) Text(field string) string { return d.find(field).text }
 
-// Key returns text that the values at a field share exactly when they are equal.
+// Key returns a canonical form of the value at a field. Two values have the same key exactly when they are equal.
 func (d *Doc) Key(field string) string { return d.find(field).key }
 
-// Has reports whether the member that a field starts with is there.
+// Has reports whether the object has the top-level member that a field names or starts with.
 func (d *Doc) Has(field string) bool {
 	head, _, dotted := strings.Cut(field, ".")
-	return d.Members.Get(head) != "" || dotted && d.Members.Get(field) != ""
+	return d.Members.Get(head) != "" || (dotted && d.Members.Get(field) != "")
 }
 
 func (d *Doc) find(field string) value {
@@ -69,7 +71,8 @@ func (d *Doc) find(field string) value {
 		if !dotted {
 			break
 		}
-		d, field = d.inside(head), rest
+		d = d.inside(head)
+		field = rest
 	}
 	return absent
 }
@@ -102,7 +105,8 @@ func (d *Doc) inside(name string) *Doc {
 	d.large.mu.Lock()
 	defer d.large.mu.Unlock()
 	if !m.opened {
-		m.inside, m.opened = NewDoc(jsonx.Members(m.text)), true
+		m.inside = NewDoc(jsonx.Members(m.text))
+		m.opened = true
 	}
 	return m.inside
 }

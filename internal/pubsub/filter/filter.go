@@ -15,14 +15,15 @@ type Filter struct {
 	op    string
 	parts []*Filter
 
-	// A comparison has these.
+	// Only a comparison has these fields.
 	Field  string   // a member's name, or a path with dots
-	Values []string // JSON text; only $in has other than one
-	keys   []string // of Values, sorted
-	bound  value    // of $gt and its like
+	Values []string // JSON text; exactly one value, except for $in
+	keys   []string // the keys of Values, sorted
+	bound  value    // the operand of $gt, $gte, $lt or $lte
 }
 
-// And returns the filter that holds when all of these do. Nil ones are passed over, and nil is "always".
+// And returns the filter that matches when all of these do. It ignores nil filters,
+// and returns nil, which stands for "match everything", if no other is left.
 func And(filters ...*Filter) *Filter {
 	filters = slices.DeleteFunc(slices.Clone(filters), func(f *Filter) bool { return f == nil })
 	switch len(filters) {
@@ -34,11 +35,17 @@ func And(filters ...*Filter) *Filter {
 	return &Filter{op: "$and", parts: filters}
 }
 
-// Match reports whether an object passes. If row is set, "NaN" and "Infinity" order as in Postgres.
+// Match reports whether an object passes the filter, which must not be nil. Set row for a
+// table's row: the strings "NaN" and "Infinity" then compare with numbers as they do in Postgres.
 func (f *Filter) Match(object *Doc, row bool) bool {
 	switch f.op {
 	case "$and":
-		return !slices.ContainsFunc(f.parts, func(p *Filter) bool { return !p.Match(object, row) })
+		for _, part := range f.parts {
+			if !part.Match(object, row) {
+				return false
+			}
+		}
+		return true
 	case "$or":
 		return slices.ContainsFunc(f.parts, func(p *Filter) bool { return p.Match(object, row) })
 	case "$not":
@@ -48,7 +55,10 @@ func (f *Filter) Match(object *Doc, row bool) bool {
 	switch f.op {
 	case "$eq", "$in", "$ne":
 		_, equal := slices.BinarySearch(f.keys, found.key)
-		return equal != (f.op == "$ne")
+		if f.op == "$ne" {
+			return !equal
+		}
+		return equal
 	}
 	sign, ok := order(found, f.bound, row)
 	switch f.op {
@@ -63,7 +73,8 @@ func (f *Filter) Match(object *Doc, row bool) bool {
 	}
 }
 
-// Comparisons yields every comparison. The caller may replace their Values, and must then use only JSON.
+// Comparisons yields every comparison. The caller may replace their Values. After that only
+// [Filter.JSON] may be called, because Match would still use the old values.
 func (f *Filter) Comparisons() iter.Seq[*Filter] {
 	return func(yield func(*Filter) bool) { f.walk(true, yield) }
 }
@@ -71,27 +82,41 @@ func (f *Filter) Comparisons() iter.Seq[*Filter] {
 // Equalities yields the $eq and $in comparisons that every matching object passes.
 func (f *Filter) Equalities() iter.Seq[*Filter] {
 	return func(yield func(*Filter) bool) {
-		f.walk(false, func(c *Filter) bool { return c.op != "$eq" && c.op != "$in" || yield(c) })
+		f.walk(false, func(c *Filter) bool {
+			if c.op != "$eq" && c.op != "$in" {
+				return true
+			}
+			return yield(c)
+		})
 	}
 }
 
+// walk yields comparisons, and reports false once yield does. Unless all is set, it skips
+// those under $or and $not, which an object can fail and still match.
 func (f *Filter) walk(all bool, yield func(*Filter) bool) bool {
-	switch {
-	case f == nil:
-	case !logical(f.op):
+	if f == nil {
+		return true
+	}
+	if !logical(f.op) {
 		return yield(f)
-	case all || f.op == "$and":
-		return !slices.ContainsFunc(f.parts, func(p *Filter) bool { return !p.walk(all, yield) })
+	}
+	if !all && f.op != "$and" {
+		return true
+	}
+	for _, part := range f.parts {
+		if !part.walk(all, yield) {
+			return false
+		}
 	}
 	return true
 }
 
 func logical(op string) bool { return op == "$and" || op == "$or" || op == "$not" }
 
-// Keys returns the key, as [Doc.Key] has it, of each value of a comparison, once each.
+// Keys returns the distinct keys of a comparison's values, in the form of [Doc.Key].
 func (f *Filter) Keys() []string { return f.keys }
 
-// JSON returns a filter that means the same, or nil for nil.
+// JSON returns JSON that parses to an equivalent filter. For a nil filter it returns nil.
 func (f *Filter) JSON() []byte {
 	if f == nil {
 		return nil
@@ -101,7 +126,9 @@ func (f *Filter) JSON() []byte {
 
 func (f *Filter) appendJSON(dst []byte) []byte {
 	if f.op == "$not" {
-		return append(f.parts[0].appendJSON(append(dst, `{"$not":`...)), '}')
+		dst = append(dst, `{"$not":`...)
+		dst = f.parts[0].appendJSON(dst)
+		return append(dst, '}')
 	}
 	if f.op == "$and" && len(f.parts) == 0 {
 		return append(dst, "{}"...)
@@ -120,5 +147,7 @@ func (f *Filter) appendJSON(dst []byte) []byte {
 	if f.op == "$in" {
 		operand = "[" + operand + "]"
 	}
-	return append(jsonx.AppendString(append(dst, '{'), f.Field), `:{"`+f.op+`":`+operand+`}}`...)
+	dst = append(dst, '{')
+	dst = jsonx.AppendString(dst, f.Field)
+	return append(dst, `:{"`+f.op+`":`+operand+`}}`...)
 }

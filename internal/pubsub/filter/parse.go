@@ -9,13 +9,13 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Limits bound a filter.
+// Limits bound a filter's comparisons, its $in values in all, its nesting and its bytes.
 type Limits struct{ Terms, Values, Depth, Size int }
 
-// Trusted is for filters that the gateway wrote itself, from ones that were within limits.
+// Trusted has no limits. It is for filters that come from the gateway itself, its configuration or a signed token.
 var Trusted = Limits{math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt}
 
-// Parse reads a filter. Nothing, null and {} give nil. Its errors have the code invalid_filter.
+// Parse reads a filter. Empty text, null and {} give a nil filter. Errors have the code invalid_filter.
 func Parse(text []byte, limits Limits) (*Filter, error) {
 	if !jsonx.Given(text) {
 		return nil, nil
@@ -44,7 +44,8 @@ type parser struct {
 }
 
 func (p *parser) countTerm() error {
-	if p.terms++; p.terms > p.limits.Terms {
+	p.terms++
+	if p.terms > p.limits.Terms {
 		return invalid("a filter may have %d terms, and this one has more", p.limits.Terms)
 	}
 	return nil
@@ -102,7 +103,8 @@ func negate(f *Filter, err error) (*Filter, error) {
 	switch {
 	case err != nil:
 		return nil, err
-	case f.op == "$not": // So that the term limit bounds the work.
+	case f.op == "$not":
+		// A $not is not counted as a term, so a chain of them must not add work.
 		return f.parts[0], nil
 	}
 	return &Filter{op: "$not", parts: []*Filter{f}}, nil
@@ -110,7 +112,7 @@ func negate(f *Filter, err error) (*Filter, error) {
 
 func isOperator(m jsonx.Member) bool { return strings.HasPrefix(m.Name, "$") }
 
-// field reads what stands under a field: operators, or a value to equal.
+// field reads the value of a field's member: either operators, or a value that the field must equal.
 func (p *parser) field(field, text string) (*Filter, error) {
 	operators := jsonx.Members(text)
 	if !slices.ContainsFunc(operators, isOperator) {
@@ -134,10 +136,12 @@ func (p *parser) comparison(field, op, operand string) (*Filter, error) {
 		}
 	case "$in":
 		var ok bool
-		if f.Values, ok = jsonx.Elements(operand); !ok {
+		f.Values, ok = jsonx.Elements(operand)
+		if !ok {
 			return nil, invalid("$in on %.60q takes a list, not %.40s", field, operand)
 		}
-		if p.values += len(f.Values); p.values > p.limits.Values {
+		p.values += len(f.Values)
+		if p.values > p.limits.Values {
 			return nil, invalid("a filter may have %d $in values, and this one has %d or more", p.limits.Values, p.values)
 		}
 	default:

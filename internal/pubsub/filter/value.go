@@ -12,8 +12,8 @@ import (
 // A value is JSON text, ready to be compared.
 type value struct {
 	text string
-	// key is shared by two values exactly when they are equal: 1.0 and 1e0 have
-	// one, as do objects that differ in order, and null and what is absent.
+	// Two values have the same key exactly when they are equal. For example, 1.0 equals 1e0,
+	// the order of an object's members does not count, and null equals an absent value.
 	key      string
 	isString bool
 	str      string
@@ -46,7 +46,8 @@ func appendKey(dst []byte, text string) []byte {
 		elements, _ := jsonx.Elements(text)
 		dst = append(dst, '[')
 		for _, e := range elements {
-			dst = append(appendKey(dst, e), ',')
+			dst = appendKey(dst, e)
+			dst = append(dst, ',')
 		}
 		return append(dst, ']')
 	case '{':
@@ -54,8 +55,11 @@ func appendKey(dst []byte, text string) []byte {
 		slices.SortStableFunc(members, func(a, b jsonx.Member) int { return cmp.Compare(a.Name, b.Name) })
 		dst = append(dst, '{')
 		for i, m := range members {
-			if i+1 == len(members) || members[i+1].Name != m.Name {
-				dst = append(appendKey(jsonx.AppendString(dst, m.Name), m.Value), ',')
+			isLastOfItsName := i+1 == len(members) || members[i+1].Name != m.Name
+			if isLastOfItsName {
+				dst = jsonx.AppendString(dst, m.Name)
+				dst = appendKey(dst, m.Value)
+				dst = append(dst, ',')
 			}
 		}
 		return append(dst, '}')
@@ -69,12 +73,17 @@ func (n number) appendKey(dst []byte) []byte {
 	if n.sign < 0 {
 		dst = append(dst, '-')
 	}
-	return strconv.AppendInt(append(append(dst, n.digits...), 'e'), n.exponent, 10)
+	dst = append(dst, n.digits...)
+	dst = append(dst, 'e')
+	return strconv.AppendInt(dst, n.exponent, 10)
 }
 
 // IsNumber reports whether valid JSON is a number.
 func IsNumber(text string) bool {
-	return text != "" && (text[0] == '-' || '0' <= text[0] && text[0] <= '9')
+	if text == "" {
+		return false
+	}
+	return text[0] == '-' || ('0' <= text[0] && text[0] <= '9')
 }
 
 // A number is sign × 0.digits × 10^exponent, with no zero at either end of digits.
@@ -88,10 +97,11 @@ type number struct {
 func parseNumber(text string) number {
 	n := number{sign: 1}
 	if rest, negative := strings.CutPrefix(text, "-"); negative {
-		n.sign, text = -1, rest
+		n.sign = -1
+		text = rest
 	}
 	if i := strings.IndexAny(text, "eE"); i >= 0 {
-		n.exponent, _ = strconv.ParseInt(text[i+1:], 10, 62) // Out of range, it gives the nearest.
+		n.exponent, _ = strconv.ParseInt(text[i+1:], 10, 62) // An exponent that is out of range is clamped.
 		text = text[:i]
 	}
 	whole, fraction, _ := strings.Cut(text, ".")
@@ -111,19 +121,20 @@ func (n number) compare(other number) int {
 	return n.sign * cmp.Or(cmp.Compare(n.exponent, other.exponent), cmp.Compare(n.digits, other.digits))
 }
 
-// order compares two numbers or two strings. Nothing else has an order, but for
-// the numbers that Postgres writes as strings, in a row.
+// order compares two numbers or two strings, and reports false for any other pair.
+// In a row, a number can also be compared with a number that Postgres writes as a string.
 func order(a, b value, row bool) (int, bool) {
-	switch ra, rb := rank(a.text), rank(b.text); {
-	case a.number != nil && b.number != nil:
+	if a.number != nil && b.number != nil {
 		return a.number.compare(*b.number), true
-	case row && (ra != 0 && b.number != nil || rb != 0 && a.number != nil):
-		return cmp.Compare(ra, rb), true
+	}
+	oneIsNumber := a.number != nil || b.number != nil
+	if row && oneIsNumber && rank(a.text) != rank(b.text) {
+		return cmp.Compare(rank(a.text), rank(b.text)), true
 	}
 	return cmp.Compare(a.str, b.str), a.isString && b.isString
 }
 
-// rank places the numbers that Postgres writes as strings: below or above all others, which have 0.
+// rank orders the numbers that Postgres writes as strings. Every other value has the rank 0.
 func rank(text string) int {
 	switch text {
 	case `"-Infinity"`:

@@ -10,7 +10,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// maxName bounds an id or a ref, which the gateway keeps or repeats.
+// maxName bounds the bytes of an id or a ref, because the gateway stores them or sends them back.
 const maxName = 1024
 
 // A Client is any frame that a client sends.
@@ -51,7 +51,7 @@ type Options struct {
 	Presence json.RawMessage `json:"presence"`
 }
 
-// Size returns about how many bytes the options that can be long take.
+// Size estimates the bytes of those options that a client can make long.
 func (o *Options) Size() int {
 	size := len(o.Filter) + len(o.Presence) + len(o.Group)
 	for _, list := range [][]string{o.Ops, o.Columns, o.Ignore} {
@@ -62,18 +62,13 @@ func (o *Options) Size() int {
 	return size
 }
 
-// Parse reads a client's frame. Beside an error it returns the ref, if there is one to be found.
+// Parse reads a client's frame. It never returns a nil frame: with an error, the frame
+// holds the ref if one could be found, so that the Y_ERROR can echo it.
 func Parse(data []byte, maxDepth int) (*Client, error) {
-	f := new(Client)
-	clean, err := jsonx.CleanWrapped(data, maxDepth, 1)
-	if err == nil {
-		err = jsonx.Decode(clean, f)
-	}
-	if err == nil && f.Type == "subscribe" && f.Group == "" && jsonx.Members(string(clean)).Get("group") == `""` {
-		err = pubsub.Errorf(pubsub.BadRequest, `"group" is empty; name one, or leave it out to get every event`)
-	}
+	f, err := decode(data, maxDepth)
 	if err != nil {
-		ref, _ := jsonx.Clean([]byte(jsonx.Members(string(data)).Get("ref")), maxDepth) // Else it has none that can be echoed.
+		// A ref that is not valid JSON cannot be echoed, and Clean gives nil for it.
+		ref, _ := jsonx.Clean([]byte(jsonx.Members(string(data)).Get("ref")), maxDepth)
 		f = &Client{Ref: ref}
 	}
 	if len(f.Ref) > maxName || len(f.ID) > maxName {
@@ -83,10 +78,26 @@ func Parse(data []byte, maxDepth int) (*Client, error) {
 	return f, err
 }
 
+func decode(data []byte, maxDepth int) (*Client, error) {
+	clean, err := jsonx.CleanWrapped(data, maxDepth, 1)
+	if err != nil {
+		return nil, err
+	}
+	f := new(Client)
+	if err := jsonx.Decode(clean, f); err != nil {
+		return nil, err
+	}
+	// Decoding does not tell an empty group from a missing one, so this looks at the text.
+	if f.Type == "subscribe" && f.Group == "" && jsonx.Members(string(clean)).Get("group") == `""` {
+		return nil, pubsub.Errorf(pubsub.BadRequest, `"group" is empty; name one, or leave it out to get every event`)
+	}
+	return f, nil
+}
+
 // A Channel is a channel as a frame gives it: a string, or an object.
 type Channel struct {
 	Text string
-	// These come only with an object.
+	// These are set only if the channel was given as an object.
 	Adapter, Transformer string
 }
 
@@ -109,7 +120,8 @@ func (c *Channel) UnmarshalJSON(data []byte) error {
 	if strings.Contains(object.Adapter+object.Namespace, ":") || strings.Contains(object.Adapter, ".") {
 		return pubsub.Errorf(pubsub.InvalidChannel, "a channel's adapter and namespace are single words")
 	}
-	c.Adapter, c.Transformer = cmp.Or(object.Adapter, channelname.Local), object.Transformer
+	c.Adapter = cmp.Or(object.Adapter, channelname.Local)
+	c.Transformer = object.Transformer
 	name, err := nameOf(c.Adapter, object.Name)
 	c.Text = c.Adapter + "." + cmp.Or(object.Namespace, channelname.DefaultNamespace) + ":" + name
 	return err
@@ -130,7 +142,8 @@ func nameOf(adapter string, raw json.RawMessage) (string, error) {
 	return name, nil
 }
 
-// Payload returns what a publish or a request carries: its JSON, or with encoding "base64" the bytes that it stands for.
+// Payload returns what a publish or a request carries. That is the JSON in data, or, with
+// the encoding "base64", the bytes that data stands for.
 func Payload(data json.RawMessage, encoding string) ([]byte, pubsub.Format, error) {
 	switch {
 	case len(data) == 0:

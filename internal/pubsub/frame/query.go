@@ -9,7 +9,8 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// QueryOptions reads the options that a URL may give: those that only read.
+// QueryOptions reads a subscription's options from a URL. It refuses the options with
+// which a subscriber does more than read, such as joining a group.
 func QueryOptions(query url.Values) (Options, error) {
 	for _, name := range []string{"group", "prefetch", "front", "respond", "presence"} {
 		if query.Has(name) {
@@ -28,12 +29,14 @@ func QueryOptions(query url.Values) (Options, error) {
 	}
 	var err error
 	if text := query.Get("limit"); text != "" {
-		if o.Limit, err = strconv.Atoi(text); err != nil {
+		o.Limit, err = strconv.Atoi(text)
+		if err != nil {
 			return o, pubsub.Errorf(pubsub.BadRequest, "limit must be a whole number, not %.40q", text)
 		}
 	}
 	if text := query.Get("snapshot"); text != "" {
-		if o.Snapshot, err = strconv.ParseBool(text); err != nil {
+		o.Snapshot, err = strconv.ParseBool(text)
+		if err != nil {
 			return o, pubsub.Errorf(pubsub.BadRequest, "snapshot must be true or false, not %.40q", text)
 		}
 	}
@@ -57,7 +60,7 @@ func QuerySubscriptions(query url.Values) ([]Options, error) {
 	return all, nil
 }
 
-// list takes both a=1,2 and a=1&a=2.
+// list reads a parameter that is written as a=1,2 or as a=1&a=2.
 func list(values []string) []string {
 	var items []string
 	for _, v := range values {

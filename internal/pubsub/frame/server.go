@@ -34,13 +34,13 @@ const (
 	Upstream     = "upstream"
 )
 
-// A Frame is an encoded frame. It is shared by all who get it, and never changes.
+// A Frame is an encoded frame. All its recipients share it, so it must never change.
 type Frame struct {
 	Body   []byte // a JSON object on one line
-	Cursor string // what a client that has this frame may resume from; SSE's id
+	Cursor string // where a client that has this frame may resume; SSE sends it as the id
 }
 
-// A Tag is the text that puts a subscription's id into a shared frame.
+// A Tag adds a subscription's id to a shared frame. It replaces the frame's closing brace.
 type Tag string
 
 // TagOf returns the tag for an id, which may be absent.
@@ -65,22 +65,23 @@ func (it Item) Append(dst []byte) []byte {
 	if it.Tag == "" {
 		return append(dst, it.Body...)
 	}
-	return append(append(dst, it.Body[:len(it.Body)-1]...), it.Tag...)
+	dst = append(dst, it.Body[:len(it.Body)-1]...)
+	return append(dst, it.Tag...)
 }
 
 // Fields are those of any frame that the gateway sends. Empty ones are left out.
 type Fields struct {
 	Type, Channel, Topic, Cursor, Reason string
 
-	Data   []byte
-	Format pubsub.Format // of Data, which is absent if it is nil and this is Text
+	Data   []byte        // left out if it is nil, except in a Y_EVENT
+	Format pubsub.Format // the format of Data
 	Meta   []byte
 
 	Delivery string
 	Attempt  int
-	Err      error           // gives code and message
-	Ref      json.RawMessage // of the client's frame that this answers
-	More     jsonx.Object
+	Err      error           // gives the fields code and message
+	Ref      json.RawMessage // the ref of the client's frame that this frame answers
+	More     jsonx.Object    // any further members
 }
 
 // Encode builds the frame.
@@ -91,40 +92,53 @@ func (f Fields) Encode() *Frame {
 // Body returns the frame's JSON.
 func (f Fields) Body() []byte {
 	b := make([]byte, 0, 64+len(f.Channel)+len(f.Topic)+len(f.Cursor)+len(f.Data)+len(f.Meta))
-	b = append(append(append(b, `{"type":"`...), f.Type...), '"')
-	b = text(b, `,"channel":`, f.Channel)
-	b = text(b, `,"topic":`, f.Topic)
-	b = text(b, `,"cursor":`, f.Cursor)
-	b = text(b, `,"reason":`, f.Reason)
-	b = text(b, `,"delivery":`, f.Delivery)
+	b = append(b, `{"type":"`...)
+	b = append(b, f.Type...)
+	b = append(b, '"')
+	b = appendText(b, `,"channel":`, f.Channel)
+	b = appendText(b, `,"topic":`, f.Topic)
+	b = appendText(b, `,"cursor":`, f.Cursor)
+	b = appendText(b, `,"reason":`, f.Reason)
+	b = appendText(b, `,"delivery":`, f.Delivery)
 	if f.Attempt > 0 {
-		b = strconv.AppendInt(append(b, `,"attempt":`...), int64(f.Attempt), 10)
+		b = append(b, `,"attempt":`...)
+		b = strconv.AppendInt(b, int64(f.Attempt), 10)
 	}
 	if f.Err != nil {
-		b = text(text(b, `,"code":`, string(pubsub.CodeOf(f.Err))), `,"message":`, f.Err.Error())
+		b = appendText(b, `,"code":`, string(pubsub.CodeOf(f.Err)))
+		b = appendText(b, `,"message":`, f.Err.Error())
 	}
 	if f.Data != nil || f.Type == Event {
-		if b = AppendData(append(b, `,"data":`...), f.Data, f.Format); f.Format == pubsub.Bytes {
+		b = append(b, `,"data":`...)
+		b = AppendData(b, f.Data, f.Format)
+		if f.Format == pubsub.Bytes {
 			b = append(b, `,"encoding":"base64"`...)
 		}
 	}
 	if len(f.Meta) > 0 {
-		b = append(append(b, `,"meta":`...), f.Meta...)
+		b = append(b, `,"meta":`...)
+		b = append(b, f.Meta...)
 	}
 	for _, m := range f.More {
-		b = append(append(jsonx.AppendString(append(b, ','), m.Name), ':'), m.Value...)
+		b = append(b, ',')
+		b = jsonx.AppendString(b, m.Name)
+		b = append(b, ':')
+		b = append(b, m.Value...)
 	}
 	if len(f.Ref) > 0 {
-		b = append(append(b, `,"ref":`...), f.Ref...)
+		b = append(b, `,"ref":`...)
+		b = append(b, f.Ref...)
 	}
 	return append(b, '}')
 }
 
-func text(b []byte, label, value string) []byte {
+// appendText appends the label and the value as a JSON string, unless the value is empty.
+func appendText(b []byte, label, value string) []byte {
 	if value == "" {
 		return b
 	}
-	return jsonx.AppendString(append(b, label...), value)
+	b = append(b, label...)
+	return jsonx.AppendString(b, value)
 }
 
 // AppendData appends a payload as the JSON value that clients see.
@@ -133,7 +147,9 @@ func AppendData(dst, data []byte, format pubsub.Format) []byte {
 	case pubsub.JSON:
 		return append(dst, data...)
 	case pubsub.Bytes:
-		return append(base64.StdEncoding.AppendEncode(append(dst, '"'), data), '"')
+		dst = append(dst, '"')
+		dst = base64.StdEncoding.AppendEncode(dst, data)
+		return append(dst, '"')
 	default:
 		return jsonx.AppendString(dst, data)
 	}

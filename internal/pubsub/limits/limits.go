@@ -7,7 +7,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Limits are documented on ratatosk.Limits, which they mirror with defaults filled in.
+// Limits are ratatosk.Limits with the defaults filled in. The fields are documented there.
 type Limits struct {
 	MessageSize       int
 	BatchMessages     int

@@ -15,10 +15,11 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// jqTime bounds one run. Decoding holds up the fan-out meanwhile.
+// jqTime bounds one run of a program, because the fan-out waits while a payload is decoded.
 const jqTime = 250 * time.Millisecond
 
-// A payload that is JSON reaches a program parsed. This lets a program that starts with fromjson work all the same.
+// A payload that is JSON reaches a program already parsed. The prelude makes fromjson pass
+// such a value through, so that a program that starts with fromjson still works.
 const prelude = `def _fromjson: fromjson; def fromjson: if type == "string" then _fromjson else . end; `
 
 type jq struct {
@@ -26,15 +27,17 @@ type jq struct {
 	maxOutput      int
 }
 
-// JQ returns a transformer made of two jq programs. An empty one is ".". They
-// have no access to the environment, to files or to other inputs.
+// JQ returns a transformer made of two jq programs. An empty program means ".". The
+// programs have no access to the environment, to files or to other inputs.
 func JQ(decode, encode string, maxOutput int) (pubsub.Transformer, error) {
 	t := &jq{maxOutput: maxOutput}
 	var err error
-	if t.decode, err = compile(decode); err != nil {
+	t.decode, err = compile(decode)
+	if err != nil {
 		return nil, fmt.Errorf("decode: %w", err)
 	}
-	if t.encode, err = compile(encode); err != nil {
+	t.encode, err = compile(encode)
+	if err != nil {
 		return nil, fmt.Errorf("encode: %w", err)
 	}
 	return t, nil
@@ -78,7 +81,7 @@ func (t *jq) Encode(data json.RawMessage) ([]byte, error) {
 func parse(data []byte) (value any) {
 	dec := json.NewDecoder(bytes.NewReader(data))
 	dec.UseNumber()
-	_ = dec.Decode(&value) // It is valid.
+	_ = dec.Decode(&value) // The caller has checked that data is valid.
 	return value
 }
 
@@ -86,7 +89,8 @@ func (t *jq) run(code *gojq.Code, input any) (any, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), jqTime)
 	defer cancel()
 	var outputs []any
-	for results := code.RunWithContext(ctx, input); len(outputs) < 2; {
+	results := code.RunWithContext(ctx, input)
+	for len(outputs) < 2 { // A second output is already an error, and there may be endlessly many.
 		output, ok := results.Next()
 		if !ok {
 			break
@@ -108,8 +112,9 @@ func (t *jq) run(code *gojq.Code, input any) (any, error) {
 	return outputs[0], nil
 }
 
-// room subtracts a lower bound on v's encoded size from left, and stops below
-// zero. A value that shares its parts can be far larger as text than in memory.
+// room subtracts a lower bound on v's encoded size from left, and stops early once the
+// result is negative. The size is checked before encoding, because a value whose parts
+// are shared can be far larger as text than in memory.
 func room(v any, left int) int {
 	left--
 	switch v := v.(type) {

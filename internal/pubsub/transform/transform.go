@@ -14,7 +14,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// The built-in transformers. Default changes nothing, and is spelt "" within the gateway.
+// The names of the built-in transformers. Default changes nothing, and [Set.Resolve] turns its name into "".
 const (
 	Default = "default"
 	JSON    = "json"
@@ -26,7 +26,7 @@ type Set struct {
 	limits limits.Limits
 }
 
-// NewSet returns the built-in transformers and these.
+// NewSet returns a set of the built-in transformers and the custom ones.
 func NewSet(custom map[string]pubsub.Transformer, l limits.Limits) (*Set, error) {
 	s := &Set{named: map[string]pubsub.Transformer{JSON: identity{}}, limits: l}
 	for name, t := range custom {
@@ -38,7 +38,7 @@ func NewSet(custom map[string]pubsub.Transformer, l limits.Limits) (*Set, error)
 	return s, nil
 }
 
-// Resolve checks a client's choice, and returns "" for the default.
+// Resolve checks the name that a client gave, and returns it. For the default transformer it returns "".
 func (s *Set) Resolve(name string) (string, error) {
 	if name == "" || name == Default {
 		return "", nil
@@ -50,7 +50,7 @@ func (s *Set) Resolve(name string) (string, error) {
 	return name, nil
 }
 
-// Decode returns compact JSON.
+// Decode turns a payload into compact JSON, with the named transformer.
 func (s *Set) Decode(name string, payload []byte) ([]byte, error) {
 	data, err := s.run(name, func(t pubsub.Transformer) ([]byte, error) { return t.Decode(payload) })
 	if err != nil {
@@ -59,7 +59,7 @@ func (s *Set) Decode(name string, payload []byte) ([]byte, error) {
 	return jsonx.Clean(data, s.limits.JSONDepth)
 }
 
-// Encode returns a payload.
+// Encode turns published JSON into a payload, with the named transformer.
 func (s *Set) Encode(name string, data []byte) ([]byte, error) {
 	return s.run(name, func(t pubsub.Transformer) ([]byte, error) { return t.Encode(data) })
 }
@@ -70,17 +70,18 @@ func (s *Set) run(name string, call func(pubsub.Transformer) ([]byte, error)) (o
 		return nil, fmt.Errorf("this gateway node has no transformer %q", name)
 	}
 	defer func() {
-		if r := recover(); r != nil { // A stranger's message must not end the process.
+		if r := recover(); r != nil { // A message that makes a transformer panic must not end the process.
 			err = fmt.Errorf("panic: %v", r)
 		}
 	}()
-	if out, err = call(t); err == nil && len(out) > s.limits.MessageSize {
+	out, err = call(t)
+	if err == nil && len(out) > s.limits.MessageSize {
 		return nil, fmt.Errorf("its output has %d bytes, and a message may have %d", len(out), s.limits.MessageSize)
 	}
 	return out, err
 }
 
-// identity is the json transformer: a payload is JSON text, which the Set checks.
+// identity is the json transformer. It passes a payload on as JSON text, and the Set checks that it is valid.
 type identity struct{}
 
 func (identity) Decode(payload []byte) (json.RawMessage, error) {

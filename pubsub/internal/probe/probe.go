@@ -7,10 +7,11 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// A Probe is a [pubsub.Receiver] that keeps its first report: nil for a message.
+// A Probe is a [pubsub.Receiver] that keeps only its first report. A message counts
+// as a nil error, and a lost subscription as its error.
 type Probe chan error
 
-// New returns a probe that has heard nothing.
+// New returns a probe that has no report yet.
 func New() Probe { return make(Probe, 1) }
 
 // Receive implements [pubsub.Receiver].
@@ -24,7 +25,7 @@ func (p Probe) Lost(_ string, err error) {
 	}
 }
 
-// Wait returns the first report, or the cause of ctx's end.
+// Wait blocks until the first report, and returns it. If ctx ends first, Wait returns the cause.
 func (p Probe) Wait(ctx context.Context) error {
 	select {
 	case err := <-p:
