@@ -44,14 +44,15 @@ paths:
       tags: [Messages]
       summary: Publish a message
       description: |
-        Answers once the message is on disk, or on a broker's channel once the broker took it. Needs the right `publish`.
+        Answers once the message is on disk. On a broker's channel, answers once the broker has accepted the message. Needs the right `publish`.
 
         The body is read by its `Content-Type`. JSON arrives as that value, with every digit kept. `text/*` arrives
-        as a string. curl's default form type, or none, is JSON if it parses and text otherwise. Anything else is bytes.
+        as a string. With curl's default form type, or with no type, the body is JSON if it parses and text otherwise.
+        Any other type arrives as bytes.
       parameters:
         - name: Idempotency-Key
           in: header
-          description: For 10 minutes, a repeat on this channel gives the first cursor and no second event.
+          description: For 10 minutes, another publish to this channel with the same key returns the first cursor, and stores nothing.
           schema: { type: string }
           example: order-1042
         - $ref: "#/components/parameters/Transformer"
@@ -75,7 +76,7 @@ paths:
       operationId: history
       tags: [Messages]
       summary: Read a channel's history
-      description: Oldest first. Give the answer's `cursor` as `since` for the next page, or to subscribe from there. Needs the right `subscribe`.
+      description: Returns events oldest first. Give the answer's `cursor` as `since` for the next page, or to subscribe from there. Needs the right `subscribe`.
       parameters:
         - $ref: "#/components/parameters/Since"
         - name: limit
@@ -142,7 +143,7 @@ paths:
       operationId: request
       tags: [Messages]
       summary: Ask one responder
-      description: 'Reaches one subscriber that gave `"respond":true`, and returns its reply. The body is read as a published one is. Needs the right `request`.'
+      description: 'Reaches one subscriber that gave `"respond":true`, and returns its reply. The body is read in the same way as for a publish. Needs the right `request`.'
       parameters:
         - name: timeout
           in: query
@@ -201,8 +202,8 @@ paths:
       tags: [Streams]
       summary: Open a WebSocket
       description: |
-        One JSON object per text message: a `ClientFrame` one way, a `ServerFrame` the other. Channels in the URL
-        are subscribed to on connect, with the URL's options.
+        Each text message is one JSON object. The client sends `ClientFrame`s, and the gateway sends `ServerFrame`s.
+        Channels in the URL are subscribed to on connect, with the URL's options.
 
         Close codes: 1001 shutdown, 1009 too large, 4401 token missing, invalid or expired, 4403 revoked,
         4408 stopped reading, 4429 over a limit.
@@ -234,7 +235,7 @@ paths:
       operationId: streamEvents
       tags: [Streams]
       summary: Subscribe with Server-Sent Events
-      description: Each event's `data:` is a `ServerFrame`, and its `id:` the cursor to resume from. It has no event name.
+      description: Each event's `data:` is a `ServerFrame`, and its `id:` is the cursor to resume from. Events have no `event:` name.
       parameters:
         - name: channel
           in: query
@@ -244,11 +245,11 @@ paths:
           example: [news]
         - name: Last-Event-ID
           in: header
-          description: A cursor, as EventSource sends it when it reconnects. It beats `since`.
+          description: A cursor, as EventSource sends it when it reconnects. It overrides `since`.
           schema: { type: string }
         - name: id
           in: query
-          description: A name for the one subscription, which its frames echo.
+          description: A name for the subscription, which its frames echo. The URL must then have only one channel.
           schema: { type: string }
         - $ref: "#/components/parameters/Since"
         - $ref: "#/components/parameters/FilterText"
@@ -261,7 +262,7 @@ paths:
         - $ref: "#/components/parameters/Token"
       responses:
         "200":
-          description: The stream. It ends when all its subscriptions have.
+          description: The stream. It ends when all its subscriptions have ended.
           content:
             text/event-stream:
               schema: { type: string }
@@ -292,7 +293,7 @@ paths:
       operationId: postGraphQL
       tags: [Streams]
       summary: Run a GraphQL query or mutation
-      description: Introspection, history and `publish`. Subscriptions need the WebSocket.
+      description: Runs introspection, `history` and `publish`. Subscriptions need the WebSocket.
       requestBody:
         required: true
         content:
@@ -316,7 +317,7 @@ paths:
       operationId: listChannels
       tags: [Channels]
       summary: List channels
-      description: Those that are defined, have subscribers or groups, or had an event in the last 10 minutes, sorted by name.
+      description: Lists the channels that are defined, have subscribers or groups, or had an event in the last 10 minutes. They are sorted by name.
       parameters:
         - name: prefix
           in: query
@@ -344,7 +345,7 @@ paths:
       operationId: getChannel
       tags: [Channels]
       summary: Inspect a channel
-      description: Its own definition, if it has one, and its counts over all nodes.
+      description: Returns the channel's own definition, if it has one, and its counts over all nodes.
       responses:
         "200": { $ref: "#/components/responses/OneChannel" }
         "400": { $ref: "#/components/responses/BadRequest" }
@@ -356,7 +357,7 @@ paths:
       operationId: defineChannel
       tags: [Channels]
       summary: Define a channel
-      description: Replaces the definition of a channel, or of a prefix pattern. The longest that fits a channel governs it.
+      description: Replaces the definition of a channel, or of a prefix pattern. If several definitions match a channel, only the longest applies.
       requestBody:
         content:
           application/json:
@@ -377,9 +378,9 @@ paths:
       operationId: deleteChannel
       tags: [Channels]
       summary: Remove a channel
-      description: Removes its definition and its groups, and ends its subscriptions. Its events stay in the log until they expire.
+      description: Removes the channel's definition and groups, and ends its subscriptions. Its events stay in the log until they expire.
       responses:
-        "204": { description: It is removed. }
+        "204": { description: The channel is removed. }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -393,7 +394,7 @@ paths:
       operationId: listGroups
       tags: [Groups]
       summary: List a channel's groups
-      description: Sorted by name.
+      description: The groups are sorted by name.
       responses:
         "200":
           description: The groups.
@@ -414,7 +415,7 @@ paths:
       operationId: getGroup
       tags: [Groups]
       summary: Inspect a group
-      description: Its settings, without the webhook's secret, and its counts.
+      description: Returns the group's counts, and its settings without the webhook's secret.
       responses:
         "200": { $ref: "#/components/responses/OneGroup" }
         "400": { $ref: "#/components/responses/BadRequest" }
@@ -426,7 +427,7 @@ paths:
       operationId: putGroup
       tags: [Groups]
       summary: Make a group, or replace its settings
-      description: A new group gets the events from now on. One that exists keeps its position.
+      description: A new group gets the events from now on. An existing group keeps its position.
       requestBody:
         content:
           application/json:
@@ -445,9 +446,9 @@ paths:
       operationId: deleteGroup
       tags: [Groups]
       summary: Remove a group
-      description: Ends its members' subscriptions, and forgets its backlog.
+      description: Ends the subscriptions of the group's members, and discards its backlog.
       responses:
-        "204": { description: It is removed. }
+        "204": { description: The group is removed. }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -462,10 +463,10 @@ paths:
       operationId: redriveGroup
       tags: [Groups]
       summary: Offer a group's dead letters again
-      description: Each that is still in the log, and was not redriven before, starts again at attempt 1.
+      description: Each dead letter that is still in the log, and was not redriven before, starts again at attempt 1.
       responses:
         "200":
-          description: How many are offered again.
+          description: How many dead letters are offered again.
           content:
             application/json:
               schema: { $ref: "#/components/schemas/Redriven" }
@@ -504,7 +505,7 @@ paths:
       operationId: listConnections
       tags: [Operations]
       summary: List who is connected
-      description: To any node, sorted by id. Needs an API key.
+      description: Lists the connections to all nodes, sorted by id. Needs an API key.
       parameters:
         - name: sub
           in: query
@@ -537,15 +538,15 @@ paths:
       operationId: disconnect
       tags: [Operations]
       summary: End a connection
-      description: Closes it with 4403. Its token stays good; see revocations. Needs an API key.
+      description: Closes the connection with 4403. Its token stays valid unless you revoke it. Needs an API key.
       parameters:
         - name: id
           in: path
           required: true
-          description: As the list of connections gives it.
+          description: The id from the list of connections.
           schema: { type: string }
       responses:
-        "204": { description: It is ended. }
+        "204": { description: The connection is closed. }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -558,8 +559,8 @@ paths:
       tags: [Operations]
       summary: Revoke tokens
       description: |
-        By `jti`, one token. By `sub`, that user's tokens issued up to now, and those with no `iat`. Their connections
-        end on every node, and the revocation outlasts restarts. Needs an API key.
+        With `jti`, revokes one token. With `sub`, revokes that user's tokens issued up to now, and those with no `iat`.
+        Their connections end on every node, and the revocation survives restarts. Needs an API key.
       requestBody:
         required: true
         content:
@@ -579,7 +580,7 @@ paths:
       operationId: health
       tags: [Operations]
       summary: Is the process alive?
-      description: For a supervisor that restarts it.
+      description: Answers 200 while the process runs. Use it in a supervisor that restarts the gateway.
       security: []
       responses:
         "200": { $ref: "#/components/responses/Fine" }
@@ -589,8 +590,8 @@ paths:
     get:
       operationId: readiness
       tags: [Operations]
-      summary: Should it be sent clients?
-      description: Yes once the log is open and every `cdc` source has had its slot made or its first attempt fail. No while it is cut off from NATS, or stopping.
+      summary: Is the node ready for clients?
+      description: Answers 200 once the log is open, and every `cdc` source has either got its slot or failed its first attempt. Answers 503 while the node is cut off from NATS or is stopping.
       security: []
       responses:
         "200": { $ref: "#/components/responses/Fine" }
@@ -602,7 +603,7 @@ paths:
       operationId: metrics
       tags: [Operations]
       summary: Prometheus metrics
-      description: Of this node. They name channels and groups, so they need an API key.
+      description: Returns this node's metrics. They name channels and groups, so they need an API key.
       responses:
         "200":
           description: The text exposition format.
@@ -618,7 +619,7 @@ paths:
       operationId: getOpenAPI
       tags: [Files]
       summary: This document
-      description: To generate an SDK from.
+      description: Use it to generate an SDK.
       security: []
       responses:
         "200":
@@ -683,7 +684,7 @@ paths:
       operationId: getAsset
       tags: [Files]
       summary: A file of the console or the reference
-      description: Their names may change in any release.
+      description: The names of these files may change in any release.
       security: []
       parameters:
         - name: file
@@ -724,7 +725,7 @@ components:
     Since:
       name: since
       in: query
-      description: A cursor to go on after, or `oldest`.
+      description: A cursor to resume after, or `oldest`.
       schema: { type: string }
     FilterText:
       name: filter
@@ -745,22 +746,22 @@ components:
     Ops:
       name: ops
       in: query
-      description: On a table, only these of `insert`, `update`, `delete` and `truncate`. Repeated, or with commas.
+      description: On a table, sends only these of `insert`, `update`, `delete` and `truncate`. Repeat the parameter, or use commas.
       schema: { type: array, items: { type: string } }
     Columns:
       name: columns
       in: query
-      description: On a table, only these columns and the key. Repeated, or with commas.
+      description: On a table, sends only these columns and the key. Repeat the parameter, or use commas.
       schema: { type: array, items: { type: string } }
     Ignore:
       name: ignore
       in: query
-      description: On a table, no updates that touch only these columns. Repeated, or with commas.
+      description: On a table, drops updates that touch only these columns. Repeat the parameter, or use commas.
       schema: { type: array, items: { type: string } }
     Snapshot:
       name: snapshot
       in: query
-      description: On a table, its present rows first, then `Y_SYNCED`, then its changes.
+      description: On a table, sends the present rows first, then `Y_SYNCED`, then changes.
       schema: { type: boolean, default: false }
     Token:
       name: token
@@ -770,7 +771,7 @@ components:
     After:
       name: after
       in: query
-      description: The `next` of the page before.
+      description: The `next` value of the previous page.
       schema: { type: string }
     PageLimit:
       name: limit
@@ -807,7 +808,7 @@ components:
             { channel: jobs, name: workers, strategy: balanced, ack_timeout: 30s, max_attempts: 5,
               members: 2, backlog: 40, pending: 32, acknowledged: 958, dead_letters: 2, rejected: 0, gaps: 0 }
     Fine:
-      description: It is.
+      description: The check passed.
       content:
         application/json:
           schema: { $ref: "#/components/schemas/Health" }
@@ -835,12 +836,12 @@ components:
         application/problem+json:
           schema: { $ref: "#/components/schemas/Problem" }
     NotFound:
-      description: There is no such thing, or the table is not published.
+      description: What the request names does not exist, or the table is not published.
       content:
         application/problem+json:
           schema: { $ref: "#/components/schemas/Problem" }
     TooLarge:
-      description: A size limit was passed. The message gives its figure.
+      description: A size limit was exceeded. The message gives the limit.
       content:
         application/problem+json:
           schema: { $ref: "#/components/schemas/Problem" }
@@ -850,12 +851,12 @@ components:
         application/problem+json:
           schema: { $ref: "#/components/schemas/Problem" }
     RateLimited:
-      description: A limit on a number of things was reached. The message gives its figure.
+      description: A limit on a count, such as of connections or groups, was reached. The message gives the limit.
       content:
         application/problem+json:
           schema: { $ref: "#/components/schemas/Problem" }
     Unavailable:
-      description: "`unavailable`: the log or a source is out of reach, and a write may or may not have happened. Or `no_responder`."
+      description: "With `unavailable`, the log or a source is unreachable, and a write may or may not have happened. With `no_responder`, nobody took the request."
       content:
         application/problem+json:
           schema: { $ref: "#/components/schemas/Problem" }
@@ -867,7 +868,7 @@ components:
       nullable: true
     Cursor:
       type: string
-      description: A position in the log. Keep it as it is, and give it as `since` to go on after it.
+      description: A position in the log. Keep it unchanged, and give it as `since` to resume after it.
     Code:
       type: string
       enum:
@@ -900,8 +901,8 @@ components:
       type: object
       additionalProperties: true
       description: |
-        A test of `data`, or on a table of the row. Operators: `$eq $ne $gt $gte $lt $lte $in $and $or $not`.
-        `null` matches null or absent. Numbers compare exactly, strings by bytes.
+        A test of an event's `data`, or of a table's row. Operators: `$eq $ne $gt $gte $lt $lte $in $and $or $not`.
+        `null` matches a field that is null or absent. Numbers compare exactly, and strings compare by bytes.
       example: { owner: 42, total: { $gte: 10 } }
     ChannelName:
       description: A channel, as a string or in parts.
@@ -974,7 +975,7 @@ components:
       type: object
       required: [id, meta]
       properties:
-        id: { type: string, description: "The token's `sub`, else the connection's id." }
+        id: { type: string, description: "The token's `sub`, or else the connection's id." }
         meta: { type: object, additionalProperties: true }
     Presence:
       type: object
@@ -989,13 +990,13 @@ components:
       additionalProperties: false
       properties:
         description: { type: string }
-        transformer: { type: string, description: For publishers and subscribers that name none. }
+        transformer: { type: string, description: The default transformer for publishers and subscribers. }
         schema:
-          description: A JSON Schema, with no remote references. A publisher gets 422; a broker's message goes to `system:invalid`.
+          description: A JSON Schema, with no remote references. A publisher of an invalid message gets 422, and a broker's invalid message goes to `system:invalid`.
         history: { type: boolean, description: "If false, events are not stored, have no cursor, and arrive at most once." }
-        pinned: { type: boolean, description: Listen to the broker although no client does. }
+        pinned: { type: boolean, description: Keeps the gateway subscribed to the broker even when no client is. }
         forward: { type: array, items: { type: string }, description: Channels that get a copy of each event. }
-        deadletter: { type: boolean, description: A message with no subscriber goes to `system:deadletter`. }
+        deadletter: { type: boolean, description: A message also goes to `system:deadletter` if the channel has no subscriber and no group. }
     Channel:
       type: object
       description: A channel's counts, and the fields of its `Definition` if it has one.
@@ -1005,7 +1006,7 @@ components:
         defined: { type: boolean }
         subscribers: { type: integer, description: Subscriptions that name exactly this channel or pattern. }
         groups: { type: integer }
-        events: { type: integer, format: int64, description: Counted while the channel is active. It starts again after 10 idle minutes or a restart. }
+        events: { type: integer, format: int64, description: The events since the channel became active. The count starts again after 10 idle minutes or a restart. }
         description: { type: string }
         transformer: { type: string }
         schema: { description: A JSON Schema. }
@@ -1025,15 +1026,15 @@ components:
     Strategy:
       type: string
       enum: [balanced, ordered]
-      description: "`balanced`, the default, gives an event to the member that holds fewest. `ordered` tries them in order of joining, `front` first."
+      description: "`balanced`, the default, gives an event to the member that holds the fewest. `ordered` tries members in the order that they joined, but those that gave `front` first."
     Webhook:
       type: object
       required: [url]
       additionalProperties: false
-      description: Makes the gateway the group's member. It POSTs each frame, in order, signed by the Standard Webhooks scheme.
+      description: Makes the gateway the group's only member. The gateway POSTs each frame, in order, signed by the Standard Webhooks scheme.
       properties:
         url: { type: string }
-        secret: { type: string, description: "`whsec_` and base64. It is never returned; leave it out to keep the present one." }
+        secret: { type: string, description: "`whsec_` followed by base64. It is never returned. Leave it out to keep the present secret." }
     GroupSettings:
       type: object
       additionalProperties: false
@@ -1056,11 +1057,11 @@ components:
         webhook: { $ref: "#/components/schemas/Webhook" }
         members: { type: integer }
         backlog: { type: integer, description: Events that are not yet settled. }
-        pending: { type: integer, description: Those of the backlog that a member holds. }
+        pending: { type: integer, description: The events of the backlog that members hold now. }
         acknowledged: { type: integer }
-        dead_letters: { type: integer, description: Since the last redrive. }
+        dead_letters: { type: integer, description: Dead letters since the last redrive. }
         rejected: { type: integer }
-        gaps: { type: integer, description: "Times that the group may have missed events, as by falling behind retention." }
+        gaps: { type: integer, description: "How often the group may have missed events, for example by falling behind retention." }
         error: { type: string, description: Why the webhook's last attempt failed. }
     GroupList:
       type: object
@@ -1081,8 +1082,8 @@ components:
       properties:
         adapter: { type: string }
         namespace: { type: string }
-        state: { type: string, enum: [connected, connecting, standby], description: "`standby`: another node reads it." }
-        error: { type: string, description: Why it is not connected; else empty. }
+        state: { type: string, enum: [connected, connecting, standby], description: "`standby` means that another node reads the source." }
+        error: { type: string, description: Why the source is not connected. It is empty otherwise. }
         lag_bytes: { type: integer, format: int64, description: "For `cdc`, the WAL that is not yet in the log." }
         findings:
           type: array
@@ -1112,7 +1113,7 @@ components:
         node: { type: string }
         connected_at: { type: string, format: date-time }
         subscriptions: { type: integer }
-        channels: { type: array, items: { type: string }, description: Those of its first subscriptions. }
+        channels: { type: array, items: { type: string }, description: The channels of the connection's first subscriptions. }
     ConnectionList:
       type: object
       required: [connections]
@@ -1124,7 +1125,7 @@ components:
     Revocation:
       type: object
       additionalProperties: false
-      description: One of the two.
+      description: Give either `sub` or `jti`.
       properties:
         sub: { type: string }
         jti: { type: string }
@@ -1151,9 +1152,9 @@ components:
         - $ref: "#/components/schemas/ClientFrame"
         - $ref: "#/components/schemas/ServerFrame"
     Ref:
-      description: Any JSON value that a client puts on a frame. Its answer echoes it.
+      description: Any JSON value that a client puts on a frame. The answer to that frame echoes the value.
     SubscriptionID:
-      description: A name for a subscription, so that one channel can be held twice. Every frame about it echoes it.
+      description: A name for a subscription, so that a connection can subscribe to one channel twice. Every frame about the subscription echoes the name.
 
     ClientFrame:
       oneOf:
@@ -1193,13 +1194,13 @@ components:
         ignore: { type: array, items: { type: string } }
         snapshot: { type: boolean }
         group: { type: string, description: "Joins this group, and makes it if there is none." }
-        prefetch: { type: integer, minimum: 1, maximum: 1000, description: The events that a member holds at once. 16 by default. }
-        front: { type: boolean, description: "In an ordered group, come before the members that there are." }
-        respond: { type: boolean, description: Take requests. }
-        presence: { type: object, additionalProperties: true, description: "Be present, with this as `meta`." }
+        prefetch: { type: integer, minimum: 1, maximum: 1000, description: How many events a member may hold at once. 16 by default. }
+        front: { type: boolean, description: "In an ordered group, puts this member before the existing members." }
+        respond: { type: boolean, description: Makes this subscriber a responder to the channel's requests. }
+        presence: { type: object, additionalProperties: true, description: "Joins the channel's presence, with this object as `meta`." }
     UnsubscribeFrame:
       type: object
-      description: By `channel` or by `id`. Answered by `Y_DISCONNECTED`.
+      description: Ends the subscription that `channel` or `id` names. Answered by `Y_DISCONNECTED`.
       example: { type: unsubscribe, channel: orders }
       required: [type]
       properties:
@@ -1222,7 +1223,7 @@ components:
         encoding: { type: string, description: "`base64` if `data` is a string that stands for bytes." }
     SettleFrame:
       type: object
-      description: "`ack` ends a group's delivery, `nack` passes it or a request to another, `reject` sends it to `system:invalid`."
+      description: "`ack` completes a group's delivery. `nack` passes a delivery to another member, or a request to another responder. `reject` sends a delivery to `system:invalid`."
       example: { type: ack, delivery: DELIVERY }
       required: [type, delivery]
       properties:
@@ -1293,7 +1294,7 @@ components:
       properties:
         type: { type: string, enum: [Y_EVENT] }
         channel: { type: string }
-        topic: { type: string, description: "The concrete channel, under a pattern." }
+        topic: { type: string, description: "The channel that the event came from, if the subscription is to a pattern." }
         cursor: { $ref: "#/components/schemas/Cursor" }
         data:
           nullable: true
@@ -1302,7 +1303,7 @@ components:
             - $ref: "#/components/schemas/Change"
         encoding: { type: string, description: "`base64` if `data` is a string that stands for bytes." }
         meta: { type: object, additionalProperties: true, description: A broker's headers. }
-        delivery: { type: string, description: "In a group, what to `ack`." }
+        delivery: { type: string, description: "In a group, the id to give in `ack`, `nack` or `reject`." }
         attempt: { type: integer }
         id: { $ref: "#/components/schemas/SubscriptionID" }
     Change:
@@ -1313,10 +1314,10 @@ components:
         schema: { type: string }
         table: { type: string }
         key: { type: object, additionalProperties: true }
-        old_key: { type: object, additionalProperties: true, description: If the key changed. }
+        old_key: { type: object, additionalProperties: true, description: "The previous key, if the key changed." }
         record: { type: object, additionalProperties: true, description: "The row, as `to_jsonb` gives it." }
-        old: { type: object, additionalProperties: true, description: If Postgres sent the old row. }
-        changes: { type: object, additionalProperties: true, description: "By column, `old` and `new`." }
+        old: { type: object, additionalProperties: true, description: "The old row, if Postgres sent it." }
+        changes: { type: object, additionalProperties: true, description: "The `old` and `new` values of each changed column." }
         unchanged: { type: array, items: { type: string }, description: Large columns that kept their values and were not sent. }
         omitted: { type: array, items: { type: string }, description: Columns that cannot be sent. }
         lsn: { type: string }
@@ -1324,7 +1325,7 @@ components:
         committed_at: { type: string, format: date-time }
     DisconnectedFrame:
       type: object
-      description: With `upstream` the subscription stands, and `Y_CONNECTED` follows when the source is back. Any other reason ends it.
+      description: With the reason `upstream` the subscription goes on, and `Y_CONNECTED` follows when the source is back. Any other reason ends the subscription.
       example: { type: Y_DISCONNECTED, channel: "redis:orders", reason: upstream }
       required: [type, channel, reason]
       properties:
@@ -1356,7 +1357,7 @@ components:
         id: { $ref: "#/components/schemas/SubscriptionID" }
     PresenceFrame:
       type: object
-      description: First `state` with `members`, then `join` and `leave` with `member`.
+      description: The first frame is a `state` with all `members`. Later frames are a `join` or a `leave` with one `member`.
       example: { type: Y_PRESENCE, channel: "room:1", event: join, member: { id: "42", meta: {} } }
       required: [type, channel, event]
       properties:
@@ -1394,7 +1395,7 @@ components:
         ref: { $ref: "#/components/schemas/Ref" }
     PingFrame:
       type: object
-      description: Every 25 s. It is safe to resume every subscription of this connection from its cursor.
+      description: Sent every 25 s. Resuming any subscription of this connection from the `cursor` misses no event.
       example: { type: Y_PING, cursor: k3v7qa2m-000000000007ffff }
       required: [type, cursor]
       properties:
@@ -1412,7 +1413,7 @@ components:
         ref: { $ref: "#/components/schemas/Ref" }
     ErrorFrame:
       type: object
-      description: A frame was refused. The connection lives on, unless a close frame follows.
+      description: A frame was refused. The connection stays open, unless a close frame follows.
       example: { type: Y_ERROR, code: not_found, message: this connection has no such subscription }
       required: [type, code, message]
       properties:

@@ -10,9 +10,9 @@
 
 /**
  * @typedef {object} ConnectOptions
- * @property {string | (() => string | Promise<string>)} [token] A JWT or an API key. A function is called again before its token expires, and after the gateway refuses it.
- * @property {(error: RatatoskError) => void} [onError] Gets refused subscriptions, gaps with no `onGap`, what handlers throw, and what stops the client. `console.error` by default.
- * @property {new (url: string) => any} [WebSocket] For a runtime that has no global one.
+ * @property {string | (() => string | Promise<string>)} [token] A JWT, an API key, or a function that returns one. A function is called again before its token expires, and after the gateway refuses the token.
+ * @property {(error: RatatoskError) => void} [onError] Called for a refused subscription, a gap with no `onGap`, a handler that throws, and an error that stops the client. `console.error` by default.
+ * @property {new (url: string) => any} [WebSocket] The constructor to use, for a runtime that has no global `WebSocket`.
  * @property {number} [heartbeat] Milliseconds of silence after which the connection is probed. 30,000 by default.
  * @property {number} [timeout] Milliseconds to wait for a token, a connection, or the answer to a probe. 10,000 by default.
  * @property {number} [maxRetryDelay] The longest wait between attempts to connect, in milliseconds. 15,000 by default.
@@ -24,22 +24,22 @@
 
 /**
  * @typedef {object} Status
- * @property {"connecting" | "live" | "closed"} state `connecting` covers every interruption that mends itself. `closed` is final.
- * @property {RatatoskError | null} error Why it is not live, if that is known.
+ * @property {"connecting" | "live" | "closed"} state `connecting` covers every interruption that the client recovers from by itself. `closed` is final.
+ * @property {RatatoskError | null} error Why the state is not `live`, if that is known.
  */
 
 /**
  * A value that changes. It is a Svelte store, and its two functions fit React's `useSyncExternalStore`.
  * @template T
  * @typedef {object} Store
- * @property {(listener: (value: T) => void) => () => void} subscribe Calls the listener now and after changes. Returns the function that stops that.
+ * @property {(listener: (value: T) => void) => () => void} subscribe Calls the listener now and after changes. Returns a function that removes the listener.
  * @property {() => T} getSnapshot Returns the same object until something changes.
  */
 
 /**
  * @typedef {object} Handle
- * @property {Promise<void>} ready Resolves when it is first live, and rejects if it ends before that.
- * @property {() => void} close Ends it. No handler is called afterwards.
+ * @property {Promise<void>} ready Resolves when the subscription is first live, and rejects if it ends before that.
+ * @property {() => void} close Ends the subscription. No handler is called afterwards.
  */
 
 /** @typedef {Handle & {readonly status: Store<Status>, readonly cursor: string | undefined}} Subscription */
@@ -49,13 +49,13 @@
  * @typedef {object} Message
  * @property {string} channel The canonical spelling of what was subscribed to.
  * @property {T} data Bytes are a `Uint8Array`, and an integer past 2^53 is a `bigint`.
- * @property {string} [topic] The concrete channel, under a pattern.
- * @property {string} [cursor] What to give as `since` to go on after this event.
+ * @property {string} [topic] The channel that the event came from, if the subscription is to a pattern.
+ * @property {string} [cursor] What to give as `since` to resume after this event.
  * @property {Record<string, unknown>} [meta] A broker's headers.
  */
 
 /**
- * An event that a group gave to this member. Each function returns false if it came too late to be sent.
+ * An event that a group gave to this member. `ack`, `nack` and `reject` return false if the delivery was already settled, or its connection or subscription has ended.
  * @template [T=any]
  * @typedef {Message<T> & {attempt: number, ack: () => boolean, nack: (reason?: string) => boolean, reject: (reason?: string) => boolean}} Delivery
  */
@@ -74,7 +74,7 @@
  * @property {string} [transformer]
  * @property {string[]} [ops] On a table, only these kinds of change.
  * @property {string[]} [columns] On a table, only these columns and the key.
- * @property {string[]} [ignore] On a table, no updates that touch only these columns.
+ * @property {string[]} [ignore] On a table, drops updates that touch only these columns.
  * @property {(gap: Gap) => void} [onGap] Called where events may be missing.
  */
 
@@ -110,7 +110,7 @@
  * @property {<T = any>(channel: Channel, group: string, onDelivery: (delivery: Delivery<T>) => unknown, options?: ConsumeOptions) => Subscription} consume Joins a group. A handler that throws nacks.
  * @property {<T = any>(channel: Channel, data: unknown, options?: {timeout?: number}) => Promise<T>} request Asks one responder, and waits 5,000 ms by default.
  * @property {<T = any>(channel: Channel, answer: (question: Question<T>) => unknown) => Subscription} respond Answers requests with what the function returns or throws.
- * @property {<Meta = Record<string, any>>(channel: Channel, meta?: Meta) => Presence<Meta>} presence Is present on a channel, and keeps its members.
+ * @property {<Meta = Record<string, any>>(channel: Channel, meta?: Meta) => Presence<Meta>} presence Joins a channel's presence, and keeps a list of its members.
  * @property {() => void} close Ends the connection and all that it carries.
  */
 
@@ -157,7 +157,7 @@ export function connect(url, options = {}) {
 
 // JSON
 
-/** Marks a string that stands for a big integer. It never leaves this module, so no data can hold it. */
+/** A random prefix for strings that stand for big integers. It never leaves this module, so no user's data can hold it. */
 const BIG = randomText();
 const MARKED = new RegExp(`"${BIG}(-?\\d+)"`, "g");
 
@@ -240,7 +240,7 @@ function checkOptions(options, known) {
 }
 
 /**
- * JSON would drop an undefined value, and so widen the filter.
+ * Refuses an undefined value, because JSON would drop it and the filter would then match more.
  * @param {unknown} filter
  */
 function checkFilter(filter) {
@@ -283,7 +283,7 @@ function describe(thrown) {
 
 // Building blocks
 
-/** One timeout at a time. */
+/** Holds one timeout. Starting another cancels the one before. */
 class Timer {
   /** @type {ReturnType<typeof setTimeout> | undefined} */
   #id;
@@ -359,9 +359,9 @@ class Credential {
     if (typeof token !== "string" || !token) throw misuse("a token must be a string that is not empty");
     this.token = token;
     const { exp, iat, rights } = Credential.#read(token);
-    /** Equal for two tokens that see the same rows. */
+    /** Two tokens with equal `rights` see the same rows. */
     this.rights = rights;
-    // The local clock may be wrong, and the token's whole life bounds what is left of it.
+    // The local clock may be wrong, so the time left is also capped at the token's whole lifetime.
     const spans = [exp * 1000 - Date.now(), (exp - iat) * 1000];
     const left = Math.min(...spans.filter((span) => span > 0));
     this.renewAt = Date.now() + Math.max(250, left * (0.7 + Math.random() / 10));
@@ -374,7 +374,8 @@ class Credential {
       const { exp, iat, nbf, jti, ...rest } = parseJSON(claims);
       return { exp: Number(exp), iat: Number(iat), rights: stringifyJSON(rest) };
     } catch {
-      return { exp: Number.NaN, iat: Number.NaN, rights: token }; // An API key, or a token for the gateway to judge.
+      // This is an API key, or a malformed token that the gateway will refuse.
+      return { exp: Number.NaN, iat: Number.NaN, rights: token };
     }
   }
 }
@@ -421,7 +422,7 @@ class Outbox {
    * @param {{type: string} & Record<string, unknown>} frame
    * @param {Call["resolve"]} resolve
    * @param {Call["reject"]} reject
-   * @param {number} [timeout] Only the user's own calls have one, and only they can be refused for lack of room.
+   * @param {number} [timeout] Only the user's own calls have a timeout, and only those calls are refused when the outbox is full.
    */
   add(frame, resolve, reject, timeout = Infinity) {
     const ref = ++this.#refs;
@@ -441,7 +442,7 @@ class Outbox {
     return call;
   }
 
-  /** @param {any} frame One with a ref. */
+  /** @param {any} frame A frame from the gateway that has a ref. */
   answer(frame) {
     const call = this.#sent.get(frame.ref);
     if (!call) return;
@@ -484,7 +485,7 @@ class Outbox {
     this.#flush();
   }
 
-  /** Keeps what may go on the next connection: publishes, which have keys, and requests that were never sent. */
+  /** Keeps the calls that are safe to send on the next connection: publishes, which have keys, and unsent requests. */
   interrupt() {
     this.#write = null;
     this.#timer.stop();
@@ -515,8 +516,8 @@ class Outbox {
     if (!this.#timer.running && this.#write) this.#timer.start(0, () => this.#flush());
   }
 
-  // The gateway allows a second's frames at once. A burst of half that, and a fifth of it
-  // unanswered, stay within that however the network bunches them.
+  // The gateway allows a burst of one second's frames. The client bursts at most half of that, and leaves at most
+  // a fifth of it unanswered, so it stays within the limit even if the network delivers frames in bunches.
   #flush() {
     const now = performance.now();
     const perMillisecond = (this.#limit * 0.9) / 1000;
@@ -526,7 +527,8 @@ class Outbox {
     for (const call of this.#waiting) {
       if (!this.#write || this.#inFlight >= Math.min(256, this.#limit / 5)) return;
       if (Date.now() > call.deadline) {
-        this.#expire(call); // Timers stand still while a device sleeps, and the gateway forgets keys.
+        // Timers stop while a device sleeps. By now the gateway may have forgotten the call's idempotency key.
+        this.#expire(call);
       } else if (this.#allowance < 1) {
         this.#timer.start((1 - this.#allowance) / perMillisecond, () => this.#flush());
         return;
@@ -557,7 +559,7 @@ const STABLE_AFTER = 5000;
 class Link {
   /** @type {Map<number, Feed>} */
   feeds = new Map();
-  /** @type {Attempt | null} The present try at a connection. What an earlier one reports is ignored. */
+  /** @type {Attempt | null} The current attempt to connect. Events from earlier attempts are ignored. */
   attempt = null;
   /** @type {Status} */
   now = { state: "connecting", error: null };
@@ -569,7 +571,7 @@ class Link {
   #Socket;
   /** @type {Credential | undefined} */
   #credential;
-  /** @type {string | undefined} Of the token that the gateway last accepted. */
+  /** @type {string | undefined} The rights of the token that the gateway last accepted. */
   #rights;
   #failures = 0;
   #heardAt = 0;
@@ -596,7 +598,7 @@ class Link {
     }
     this.outbox = new Outbox(options.framesPerSecond ?? 1000);
     this.#listen("addEventListener");
-    queueMicrotask(() => this.#dial()); // A token function may use the client that is being returned.
+    queueMicrotask(() => this.#dial()); // A token function may use the client, so `connect` must return first.
   }
 
   /**
@@ -631,7 +633,7 @@ class Link {
   }
 
   /**
-   * Returns a function that answers one delivery: once, and only on the connection and subscription that it came by.
+   * Returns a function that answers one delivery. It answers once, and only while the delivery's connection and subscription last.
    * @param {{id: number, delivery: string}} frame
    * @returns {(type: string, fields?: object) => boolean}
    */
@@ -646,7 +648,7 @@ class Link {
     };
   }
 
-  /** @param {RatatoskError | null} error Null if the user asked. */
+  /** @param {RatatoskError | null} error Null if the user closed the client. */
   stop(error) {
     if (this.now.state === "closed") return;
     this.#hangUp();
@@ -765,7 +767,7 @@ class Link {
   #write(text, call) {
     const { attempt } = this;
     if (!attempt) return;
-    // A frame that is too large ends the connection, and must not be sent on the next one.
+    // A frame that is too large ends the connection. Remember the largest, so that it is not sent again on the next.
     const size = text.length > 1024 ? new TextEncoder().encode(text).length : text.length;
     if (size > attempt.largest.size) attempt.largest = { size, call };
     attempt.socket.send(text);
@@ -850,7 +852,7 @@ class Link {
   #lose(error) {
     if (this.now.state === "closed") return;
     if (performance.now() - (this.attempt?.liveAt ?? Infinity) > STABLE_AFTER) this.#failures = 0;
-    this.#hangUp()?.terminate?.(); // The "ws" package would wait for a dead peer's goodbye.
+    this.#hangUp()?.terminate?.(); // The "ws" package would otherwise wait for a dead peer's close frame.
     this.#become("connecting", error);
     this.outbox.interrupt();
     for (const feed of this.feeds.values()) feed.interrupt(error);
@@ -882,10 +884,10 @@ class Link {
  * What a kind of subscription adds to a feed.
  * @typedef {object} Kind
  * @property {(frame: any) => void} take Gets the subscription's frames.
- * @property {boolean} [resumes] It goes on from its cursor after a reconnect.
- * @property {() => void} [reset] Called before each subscribe that has no cursor. It is then also started over under a token with other rights.
- * @property {() => boolean} [complete] Whether it has all that it needs to be live.
- * @property {() => void} [changed] Called when its status has changed.
+ * @property {boolean} [resumes] Whether the subscription resumes from its cursor after a reconnect.
+ * @property {() => void} [reset] Called before each subscribe that has no cursor. A kind with `reset` also starts over when a new token has different rights.
+ * @property {() => boolean} [complete] Whether the subscription has received all that it needs to be live.
+ * @property {() => void} [changed] Called when the subscription's status has changed.
  */
 
 /** One subscription, across connections. */
@@ -899,14 +901,14 @@ class Feed {
   #kind;
   #id;
   #fields;
-  /** The gateway was last heard to say Y_CONNECTED. */
+  /** True from Y_CONNECTED until the next interruption. */
   #flowing = false;
   /** @type {{resolve: () => void, reject: (error: RatatoskError) => void} | undefined} */
   #settle;
 
   /**
    * @param {Link} link
-   * @param {{channel: Channel, since?: string} & Record<string, unknown>} fields Of the subscribe frame.
+   * @param {{channel: Channel, since?: string} & Record<string, unknown>} fields The fields of the subscribe frame.
    * @param {Kind} kind
    */
   constructor(link, { since, ...fields }, kind) {
@@ -921,7 +923,7 @@ class Feed {
     this.ready = new Promise((resolve, reject) => {
       this.#settle = { resolve, reject };
     });
-    this.ready.catch(() => {}); // Nobody has to wait for it: onError is told too.
+    this.ready.catch(() => {}); // The user need not await `ready`, because onError gets the error too.
     link.feeds.set(this.#id, this);
     if (link.now.state === "live") this.start(false);
   }
@@ -970,7 +972,7 @@ class Feed {
    * @param {string} cursor
    */
   advance(cursor) {
-    // A partial one speaks of some table's snapshot, and would cost the others a needless gap.
+    // A cursor that ends in -p is from the middle of a table's snapshot. It would give other subscriptions a needless gap.
     if (!this.#flowing || !this.cursor || cursor.endsWith("-p")) return;
     if (cursor > this.cursor || cursor.split("-")[0] !== this.cursor.split("-")[0]) this.cursor = cursor;
   }
@@ -1015,7 +1017,7 @@ class Feed {
 
 function ignore() {}
 
-/** Spares a subscription that is only present, or only responds, the channel's events. */
+/** A filter that matches nothing, for subscriptions that need only presence or requests. */
 const NO_EVENTS = { $not: {} };
 const VIEW_OPTIONS = "filter transformer ops columns ignore onGap";
 
@@ -1208,7 +1210,8 @@ async function publish(link, channel, data, options) {
     return { channel: answer.channel, cursor: answer.cursor };
   } catch (error) {
     if (!(error instanceof RatatoskError)) throw error;
-    throw Object.assign(new RatatoskError(error.code, error.message, error), { key }); // One error may end many calls.
+    // The error is copied, because many calls may share it and each has its own key.
+    throw Object.assign(new RatatoskError(error.code, error.message, error), { key });
   }
 }
 

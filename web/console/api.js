@@ -49,10 +49,10 @@ export function channelPath(channel, ...rest) {
 }
 
 /**
- * Runs a step now, and again after each pause until the signal ends it. A hidden tab asks nothing.
+ * Runs a step now, and again after each pause until the signal is aborted. A hidden tab skips the step.
  * @param {AbortSignal} signal
  * @param {number} pause In milliseconds.
- * @param {() => Promise<unknown>} step It reports its own errors.
+ * @param {() => Promise<unknown>} step Must report its own errors.
  */
 export function poll(signal, pause, step) {
   let timer = 0;

@@ -20,7 +20,7 @@ import { notice, stateBadge } from "./widgets.js";
  * @property {URLSearchParams} params
  * @property {import("../client.js").Client} gateway
  * @property {Rates} rates
- * @property {(draw: () => void) => void} onRates Calls `draw` with each list of channels, from the present one on.
+ * @property {(draw: () => void) => void} onRates Calls `draw` for the current list of channels, and for each later one.
  */
 
 /** @type {{name: string, title: string, icon: string, build: (context: Context) => HTMLElement[]}[]} */
@@ -60,7 +60,8 @@ function askForKey() {
 function start() {
   endSession();
   const { signal } = session;
-  const gateway = connect(base, { token: apiKey.get() || undefined, maxRetryDelay: 3000, onError: () => {} }); // Views show their own.
+  // Each view shows its own errors, so onError does nothing.
+  const gateway = connect(base, { token: apiKey.get() || undefined, maxRetryDelay: 3000, onError: () => {} });
   signal.addEventListener("abort", gateway.close);
   const trouble = notice();
   const stopWatching = gateway.status.subscribe(({ state, error }) => {

@@ -6,7 +6,7 @@ import { SPAN } from "./rates.js";
 /** @import { Point } from "./rates.js" */
 
 /**
- * Returns a round number that no point is above, and whose half is whole.
+ * Returns the top of the axis: a round number that no point exceeds, and whose half is a whole number.
  * @param {Point[]} points
  */
 function ceiling(points) {
@@ -16,7 +16,7 @@ function ceiling(points) {
 }
 
 /**
- * Returns the milliseconds to draw. They grow to SPAN, so that a page just opened has something to show.
+ * Returns how many milliseconds the chart covers. This grows to SPAN, so that a newly opened page is not nearly empty.
  * @param {Point[]} points
  */
 export function spanOf(points) {

@@ -39,7 +39,7 @@ function example(value) {
 }
 
 /**
- * Returns the JSON form of a body or a response, or else its first.
+ * Returns the JSON content of a body or a response, or else its first content type.
  * @param {any} holder
  */
 const mediaOf = (holder) => holder?.content?.["application/json"] ?? Object.values(holder?.content ?? {})[0];
@@ -108,7 +108,7 @@ export function operationEntry(api, path, method) {
 /**
  * @param {any} api
  * @param {string} name
- * @param {boolean} isFrame A frame goes by the values of its type.
+ * @param {boolean} isFrame A frame is titled with the values of its `type` field.
  */
 export function schemaEntry(api, name, isFrame) {
   const schema = api.components.schemas[name];

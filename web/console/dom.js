@@ -6,7 +6,7 @@
 /**
  * @template {Element} E
  * @param {E} element
- * @param {Attributes} attributes A function listens to the event of that name.
+ * @param {Attributes} attributes An attribute whose value is a function becomes a listener for the event of that name.
  * @param {Child[]} children
  */
 function fill(element, attributes, children) {
@@ -62,7 +62,7 @@ export function patch(parent, ...children) {
 }
 
 /**
- * Gives a parent these very children, and moves none that it has in this order already.
+ * Gives a parent exactly these nodes as children, and moves none that is already in the right order.
  * @param {Element} parent
  * @param {Element[]} children
  */
@@ -77,7 +77,7 @@ export function arrange(parent, children) {
 }
 
 /**
- * Returns a function that has `draw` called before the next frame, once however often it is itself called.
+ * Returns a function that schedules `draw` for the next animation frame. Many calls before that frame draw once.
  * @param {() => void} draw
  */
 export function eachFrame(draw) {

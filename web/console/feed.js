@@ -37,7 +37,7 @@ export function feed(most, whenEmpty) {
 export const line = (...parts) => h("div", { class: "inline" }, ...parts);
 
 /**
- * Shows data on one line, which opens to show the whole that it is part of.
+ * Shows data on one line, which expands to show the whole value that the data is part of.
  * @param {unknown} data
  * @param {unknown} whole
  */

@@ -13,7 +13,7 @@ import { arrange, h, patch } from "./dom.js";
  * @template T
  * @param {string} label
  * @param {(item: T) => string} keyOf
- * @param {Column<T>[]} columns It may be changed between calls of `show`.
+ * @param {Column<T>[]} columns The caller may change this array between calls of `show`.
  * @param {string} [style] A class: `stacks` makes each row a block on a phone, and `rows` is for raw values.
  */
 export function grid(label, keyOf, columns, style) {

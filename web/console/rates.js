@@ -9,7 +9,7 @@ export const SPAN = 120_000;
 export class Rates {
   /** @type {ChannelInfo[]} */
   channels = [];
-  /** There are more channels than one page holds. */
+  /** True if there are more channels than one page holds. */
   partial = false;
   /** @type {Point[]} */
   total = [];
@@ -39,7 +39,7 @@ export class Rates {
     const series = new Map();
     let sum = 0;
     for (const { channel, events } of page.channels) {
-      // A channel that is new to a partial list may have been counting for long.
+      // A channel that is new to a partial list may have had events long before, so they do not count towards its rate.
       const old = this.#series.get(channel) ?? { events: this.partial ? events : 0, points: [] };
       const value = (events >= old.events ? events - old.events : events) / seconds; // A counter may start again.
       series.set(channel, { events, points: extend(old.points, value) });

@@ -4,7 +4,7 @@ import { find } from "./dom.js";
 const THEMES = ["system", "light", "dark"];
 
 /**
- * Returns a setting that lives in a storage, or only in this page where the browser denies it one.
+ * Returns a setting that is kept in web storage. If the browser denies storage, the setting lasts only for this page.
  * @param {"localStorage" | "sessionStorage"} storage
  * @param {string} name
  */

@@ -30,7 +30,7 @@ function nameCell({ name, strategy, webhook, gaps, error }) {
 }
 
 /**
- * Shows the latest of an error channel's history, and what follows.
+ * Shows the latest events in an error channel's history, and then its live events.
  * @param {Context} context
  * @param {string} channel
  * @param {HTMLElement} whenEmpty

@@ -13,7 +13,7 @@ function publishForm(channel) {
   const body = h("textarea", { rows: 5, spellcheck: "false", placeholder: '{"title":"Hello"}' });
   const outcome = notice();
   const publish = async () => {
-    // With no type, a body is JSON if it parses and text otherwise. Its digits are sent as typed.
+    // With no Content-Type, the gateway reads a body as JSON if it parses, and otherwise as text. Numbers keep every digit.
     const receipt = await call(channelPath(channel.value, "messages"), {
       method: "POST",
       body: new Blob([body.value]),
@@ -95,7 +95,7 @@ export function tapView({ signal, params, gateway, rates, onRates }) {
     };
   }
 
-  // A paused tap holds only its cursor. The log holds the events.
+  // A paused tap keeps only its cursor, and later resumes from the gateway's log.
   function togglePause() {
     if (!subscription) return listen();
     wanted.since = subscription.cursor;

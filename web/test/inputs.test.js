@@ -1,11 +1,11 @@
-// Any address, token or frame either works or is refused by name. The sockets here open nothing.
+// Every address, token and frame either works or gets a clear error. The sockets here are fakes that open nothing.
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
 import { connect, RatatoskError } from "../client.js";
 import { seed } from "./support.js";
 
-/** Connects over a socket that the test speaks for. */
+/** Connects over a fake socket, on which the test plays the gateway. */
 async function dial(address, options) {
   const socket = { sent: [], errors: [], close() {}, send: (text) => socket.sent.push(JSON.parse(text)) };
   function WebSocket(url) {

@@ -76,7 +76,7 @@ export async function startProxy(t, target) {
   const proxy = {
     accepted: 0,
     refusing: false,
-    /** The present connections lose all that the gateway sends, and with `both` all that it is sent. */
+    /** Drops what the gateway sends on the open connections. With `both`, also drops what the client sends. */
     mute({ both = false } = {}) {
       for (const pair of pairs) Object.assign(pair, { down: false, up: !both });
     },

@@ -7,7 +7,7 @@ import { connect } from "../client.js";
 export const API_KEY = "test-api-key-0123456789abcdef0123";
 export const JWT_SECRET = "test-jwt-secret-0123456789abcdef0123456789";
 
-/** Bounds every wait. A passing test never uses it up. */
+/** Bounds every wait. A passing test never reaches it. */
 export const PATIENCE = 90_000;
 
 /** Property tests run from one seed, so that a failure repeats. `make test SEED=7` tries another. */

@@ -9,7 +9,7 @@ const inSeconds = (n) => Math.floor(Date.now() / 1000) + n;
 test("a token is replaced before it expires, on the same connection", async (t) => {
   const server = await startGateway(t);
   const proxy = await startProxy(t, server.port);
-  // The client takes a token's life from exp and iat. This one seems short, and load cannot make it expire.
+  // The client takes a token's lifetime from exp and iat. This token looks short-lived, but cannot expire during a slow run.
   const short = () => tokenFor("1", { iat: inSeconds(3599) });
   const tokens = [short(), short(), sign({ sub: "1", grants: [{ channel: "news", allow: ["subscribe"] }] })];
   const gateway = client(t, proxy.url, { token: async () => tokens.shift() });

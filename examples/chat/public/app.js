@@ -55,7 +55,7 @@ async function join(name) {
     event.preventDefault();
     const text = find("#say input").value;
     find("#say").reset();
-    // With the gateway away, this waits for it, and the message is still stored only once.
+    // If the gateway is down, the publish waits until it is back, and the message is still stored only once.
     gateway
       .publish(ROOM, { name, text })
       .catch((error) => showError(new Error(`Not sent: ${text} (${error.message})`)));

@@ -35,7 +35,7 @@ function item(todo) {
   const li = find("template").content.firstElementChild.cloneNode(true);
   /** @type {(method: string, body?: object) => (event: Event) => void} */
   const write = (method, body) => (event) => {
-    event.preventDefault(); // The page changes when the row does.
+    event.preventDefault(); // The page is updated only when the gateway sends the changed row.
     backend(method, `todos/${todo.id}`, body).catch(showError);
   };
   li.dataset.id = todo.id;
