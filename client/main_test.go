@@ -25,8 +25,8 @@ func connect(t *testing.T, cfg client.Config) *client.Client {
 	return c
 }
 
-// patient returns a context that a passing test never sees end.
-func patient(t *testing.T) context.Context {
+// testContext returns a context that a passing test never sees end.
+func testContext(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*harness.Patience)
 	t.Cleanup(cancel)
 	return ctx
@@ -45,7 +45,7 @@ type reader struct {
 // subscribe returns a subscription that has had its Connected.
 func subscribe(t *testing.T, c *client.Client, channel string, opts pubsub.Options) reader {
 	t.Helper()
-	ctx := patient(t)
+	ctx := testContext(t)
 	sub, err := c.Subscribe(ctx, channel, opts)
 	if err != nil {
 		t.Fatal(err)

@@ -86,7 +86,7 @@ func TestARetryAfterALostAnswerStoresNothingTwice(t *testing.T) {
 }
 
 func TestAKeyOfOnesOwnHoldsAcrossCalls(t *testing.T) {
-	c, ctx := connect(t, client.Config{URL: harness.Start(t).URL}), patient(t)
+	c, ctx := connect(t, client.Config{URL: harness.Start(t).URL}), testContext(t)
 	m := pubsub.Message{Data: []byte("a"), Key: "order é 1"}
 	first, err := c.Publish(ctx, "n", m)
 	if again := c.PublishBatch(ctx, "n", []pubsub.Message{m})[0]; err != nil || first == "" || again != (client.Result{Cursor: first}) {
@@ -137,7 +137,7 @@ func TestRefusalsAreNotRetried(t *testing.T) {
 		{other.URL, g.Key, "news", pubsub.BadRequest},
 	} {
 		t.Run(string(test.want), func(t *testing.T) {
-			c, ctx := connect(t, client.Config{URL: test.url, Token: test.token, OnRetry: func(err error) { t.Errorf("retried: %v", err) }}), patient(t)
+			c, ctx := connect(t, client.Config{URL: test.url, Token: test.token, OnRetry: func(err error) { t.Errorf("retried: %v", err) }}), testContext(t)
 			_, err := c.Publish(ctx, test.channel, number(1))
 			wantCode(t, err, test.want)
 			wantCode(t, c.PublishBatch(ctx, test.channel, []pubsub.Message{number(1)})[0].Err, test.want)
@@ -145,7 +145,7 @@ func TestRefusalsAreNotRetried(t *testing.T) {
 			wantCode(t, err, test.want)
 		})
 	}
-	_, err := connect(t, client.Config{URL: g.URL, Token: g.Key}).Publish(patient(t), "news", pubsub.Message{Data: make([]byte, 20<<20)})
+	_, err := connect(t, client.Config{URL: g.URL, Token: g.Key}).Publish(testContext(t), "news", pubsub.Message{Data: make([]byte, 20<<20)})
 	wantCode(t, err, pubsub.TooLarge)
 }
 

@@ -187,7 +187,7 @@ func TestASnapshotThatIsCutOffStartsOver(t *testing.T) {
 func TestASubscriptionStandsWhileItsSourceIsDown(t *testing.T) {
 	pg := testserver.StartPostgres(t)
 	pg.Stop(t)
-	c, ctx := connect(t, client.Config{URL: harness.Start(t, harness.Args("--postgres", pg.URL())).URL}), patient(t)
+	c, ctx := connect(t, client.Config{URL: harness.Start(t, harness.Args("--postgres", pg.URL())).URL}), testContext(t)
 	sub, err := c.Subscribe(ctx, "postgres:jobs", pubsub.Options{})
 	if err != nil {
 		t.Fatal(err)

@@ -3,11 +3,46 @@ package jsonx
 import (
 	"bytes"
 	"encoding/json"
+	"strings"
 	"testing"
 	"unicode/utf8"
+
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Clean has a short cut, which must agree with encoding/json on everything.
+func TestDepthIsBounded(t *testing.T) {
+	text := []byte(`{"a":[["[[\"[["]]}`) // The brackets in the string do not count.
+	if got := Depth(text); got != 3 {
+		t.Errorf("the depth is %d, want 3", got)
+	}
+	if _, err := Clean(text, 3); err != nil {
+		t.Errorf("at the limit: %v", err)
+	}
+	if _, err := Clean(text, 2); pubsub.CodeOf(err) != pubsub.TooLarge {
+		t.Errorf("over the limit: got %v", err)
+	}
+	if _, err := CleanWrapped(text, 2, 1); err != nil {
+		t.Errorf("at the limit, with one level of wrapping: %v", err)
+	}
+}
+
+func TestASyntaxErrorNamesItsLine(t *testing.T) {
+	_, err := Clean([]byte("{\n\"a\": 1,\n}"), 10)
+	if pubsub.CodeOf(err) != pubsub.BadRequest || !strings.Contains(err.Error(), "line 3") {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestMarshalLeavesHTMLAlone(t *testing.T) {
+	if got, err := Marshal([]string{"<&>"}); err != nil || string(got) != `["<&>"]` {
+		t.Errorf("got %q (%v)", got, err)
+	}
+	if got, err := Marshal(json.RawMessage("{")); err == nil {
+		t.Errorf("invalid JSON is written as %q", got)
+	}
+}
+
+// Clean has a fast path, which must agree with encoding/json on everything.
 func FuzzClean(f *testing.F) {
 	for _, text := range []string{`{"a":[1.10,"x y",null]}`, "{ \"a\" :\r\n1 }", `"\`, `01`, `1 2`, `-`, "\"\x01\"", "\"\xff\"", `{"a":1,}`, ``} {
 		f.Add([]byte(text))

@@ -57,6 +57,7 @@ func (d *Doc) Text(field string) string { return d.find(field).text }
 func (d *Doc) Key(field string) string { return d.find(field).key }
 
 // Has reports whether the object has the top-level member that a field names or starts with.
+// Unlike the other methods, it must not be called on a nil Doc.
 func (d *Doc) Has(field string) bool {
 	head, _, dotted := strings.Cut(field, ".")
 	return d.Members.Get(head) != "" || (dotted && d.Members.Get(field) != "")

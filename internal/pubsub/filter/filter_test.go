@@ -1,6 +1,7 @@
 package filter
 
 import (
+	"iter"
 	"math/big"
 	"slices"
 	"strings"
@@ -73,6 +74,73 @@ func TestBadFilters(t *testing.T) {
 	for _, text := range []string{`[]`, `{`, `{"$gt":1}`, `{"$or":[]}`, `{"$or":{}}`, `{"$and":[1]}`, `{"a":{"$in":1}}`, `{"a":{"$gt":null}}`, `{"a":{"$gt":1,"b":2}}`} {
 		if _, err := Parse([]byte(text), limits); pubsub.CodeOf(err) != pubsub.InvalidFilter {
 			t.Errorf("%s: got %v", text, err)
+		}
+	}
+}
+
+func TestLimitsAreExact(t *testing.T) {
+	text := []byte(`{"a":{"$in":[1,2]},"b":{"$in":[3]}}`)
+	exact := Limits{Terms: 2, Values: 3, Depth: 3, Size: len(text)}
+	if _, err := Parse(text, exact); err != nil {
+		t.Fatalf("at the limits: %v", err)
+	}
+	for want, lower := range map[string]func(*Limits){
+		"1 terms":      func(l *Limits) { l.Terms-- },
+		"2 $in values": func(l *Limits) { l.Values-- },
+		"2 deep":       func(l *Limits) { l.Depth-- },
+		"34 bytes":     func(l *Limits) { l.Size-- },
+	} {
+		tight := exact
+		lower(&tight)
+		if _, err := Parse(text, tight); pubsub.CodeOf(err) != pubsub.InvalidFilter || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want the limit of %s", err, want)
+		}
+	}
+}
+
+func TestAnEmptyFilterIsNil(t *testing.T) {
+	for _, text := range []string{``, `null`, ` { } `} {
+		if f, err := Parse([]byte(text), limits); f != nil || err != nil || And(f, f) != nil || f.JSON() != nil {
+			t.Errorf("%q: got %s (%v)", text, f.JSON(), err)
+		}
+	}
+}
+
+func TestEqualitiesAreOnlyThoseThatEveryMatchPasses(t *testing.T) {
+	f, err := Parse([]byte(`{"a":1,"b":{"$gt":1},"$or":[{"c":1}],"$not":{"d":1},"$and":[{"e":{"$in":[1]}}]}`), limits)
+	if err != nil {
+		t.Fatal(err)
+	}
+	fields := func(comparisons iter.Seq[*Filter]) (names string) {
+		for c := range comparisons {
+			names += c.Field
+		}
+		return names
+	}
+	if got := fields(f.Comparisons()); got != "abcde" {
+		t.Errorf("the comparisons are on %q", got)
+	}
+	if got := fields(f.Equalities()); got != "ae" {
+		t.Errorf("the equalities are on %q", got)
+	}
+}
+
+func TestADocFindsFieldsWhateverItsSize(t *testing.T) {
+	for _, padding := range []int{0, largeDoc} {
+		d := doc(`{"a":{"b":1.10},"c.d":null,"padding":"` + strings.Repeat("x", padding) + `"}`)
+		for _, row := range []struct {
+			field, text string
+			has         bool
+		}{
+			{"a.b", "1.10", true},
+			{"a.x", "", true},
+			{"c.d", "null", true},
+			{"c", "", false},
+			{"x.y", "", false},
+		} {
+			if d.Text(row.field) != row.text || d.Has(row.field) != row.has {
+				t.Errorf("%s, with %d bytes of padding: got %q and %v", row.field, padding, d.Text(row.field), d.Has(row.field))
+			}
 		}
 	}
 }

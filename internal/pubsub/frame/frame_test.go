@@ -28,7 +28,62 @@ func TestChannelsAsObjects(t *testing.T) {
 	}
 }
 
-// Whatever a client sends, what is echoed or passed on from it makes a frame that is one line of valid JSON.
+func TestARefusedFrameKeepsItsRef(t *testing.T) {
+	for _, row := range []struct {
+		frame string
+		code  pubsub.Code
+		ref   string
+	}{
+		{`{"type":"ping","ref":{"a": 1},"filters":{}}`, pubsub.BadRequest, `{"a":1}`},
+		{`{"type":"subscribe","ref":1,"group":""}`, pubsub.BadRequest, "1"},
+		{`{"ref":2,"data":[[[1]]]}`, pubsub.TooLarge, "2"},
+		{`{"ref":"` + strings.Repeat("x", maxName) + `"}`, pubsub.TooLarge, ""},
+		{`{"ref":tru}`, pubsub.BadRequest, ""},
+	} {
+		if f, err := Parse([]byte(row.frame), 2); pubsub.CodeOf(err) != row.code || string(f.Ref) != row.ref {
+			t.Errorf("%.60s: got the ref %s and %v", row.frame, f.Ref, err)
+		}
+	}
+}
+
+func TestAFramesTransformerOverridesItsChannels(t *testing.T) {
+	for extra, want := range map[string]string{``: "inner", `,"transformer":"outer"`: "outer"} {
+		f, err := Parse([]byte(`{"channel":{"name":"a","transformer":"inner"}`+extra+`}`), 128)
+		if err != nil || f.Transformer != want {
+			t.Errorf("got %q (%v), want %q", f.Transformer, err, want)
+		}
+	}
+}
+
+func TestSizeCountsEveryOptionThatCanBeLong(t *testing.T) {
+	long := strings.Repeat("x", 1000)
+	o := Options{Filter: []byte(long), Presence: []byte(long), Group: long, Ops: []string{long}, Columns: []string{long}, Ignore: []string{long}}
+	if got := o.Size(); got < 6000 || got > 6100 {
+		t.Errorf("got %d, want a little over 6000", got)
+	}
+}
+
+func TestPayload(t *testing.T) {
+	for _, row := range []struct {
+		data, encoding, want string
+		format               pubsub.Format
+		code                 pubsub.Code
+	}{
+		{data: `null`, want: `null`, format: pubsub.JSON},
+		{data: `"/w=="`, encoding: "base64", want: "\xff", format: pubsub.Bytes},
+		{data: ``, code: pubsub.BadRequest},
+		{data: `"ff"`, encoding: "hex", code: pubsub.BadRequest},
+		{data: `[255]`, encoding: "base64", code: pubsub.BadRequest},
+		{data: `"!"`, encoding: "base64", code: pubsub.BadRequest},
+	} {
+		got, format, err := Payload([]byte(row.data), row.encoding)
+		if string(got) != row.want || format != row.format || pubsub.CodeOf(err) != row.code {
+			t.Errorf("%s in %q: got %q in format %d (%v)", row.data, row.encoding, got, format, err)
+		}
+	}
+}
+
+// Whatever a client sends, a frame that echoes parts of it must be one line of valid JSON.
 func FuzzParse(f *testing.F) {
 	for _, text := range []string{
 		`{"type":"subscribe","channel":{"name":"a"},"id":[1, 2],"ref":"\n","filter":{"a":1}}`,
