@@ -46,7 +46,7 @@ func start(t *testing.T, cfg ratatosk.Config) (g *ratatosk.Gateway, stop func())
 
 func expect(t *testing.T, sub pubsub.Subscription, kind pubsub.EventType, data string) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Timeout)
 	defer cancel()
 	if e, err := sub.Next(ctx); err != nil || e.Type != kind || string(e.Data) != data {
 		t.Fatalf("got %s %.80s (%v), want %s %.80s", e.Type, e.Data, err, kind, data)

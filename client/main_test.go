@@ -27,7 +27,7 @@ func connect(t *testing.T, cfg client.Config) *client.Client {
 
 // testContext returns a context that a passing test never sees end.
 func testContext(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*harness.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*harness.Timeout)
 	t.Cleanup(cancel)
 	return ctx
 }

@@ -179,7 +179,7 @@ func TestEveryFrameWithEveryCaller(t *testing.T) {
 // graphQL starts a subscription, and returns what reads its messages.
 func graphQL(t *testing.T, g *h.Gateway, credential, query string) func() (h.Frame, error) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), h.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), h.Timeout)
 	t.Cleanup(cancel)
 	conn, _, err := websocket.Dial(ctx, g.URL+"/v1/graphql", &websocket.DialOptions{Subprotocols: []string{"graphql-transport-ws"}}) //nolint:bodyclose // The library closes it.
 	if err != nil {

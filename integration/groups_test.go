@@ -241,7 +241,7 @@ func receive(t *testing.T, frames <-chan h.Frame) h.Frame {
 	select {
 	case f := <-frames:
 		return f
-	case <-time.After(h.Patience):
+	case <-time.After(h.Timeout):
 		t.Fatal("the webhook was not called")
 		return h.Frame{}
 	}

@@ -75,7 +75,7 @@ func TestTLS(t *testing.T) {
 	client := func(http2 bool) *http.Client {
 		return &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: http2}}
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), h.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), h.Timeout)
 	defer cancel()
 	base := "https://" + g.Addr()
 	conn, _, err := websocket.Dial(ctx, base+"/v1/ws?channel=c", &websocket.DialOptions{HTTPClient: client(false)}) //nolint:bodyclose // The library closes it.
@@ -106,7 +106,7 @@ func raw(t *testing.T, g *h.Gateway, start string) *h.Response {
 	t.Helper()
 	conn := must(net.Dial("tcp", g.Addr()))
 	defer conn.Close()
-	must(0, conn.SetDeadline(time.Now().Add(h.Patience)))
+	must(0, conn.SetDeadline(time.Now().Add(h.Timeout)))
 	must(io.WriteString(conn, start))
 	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if os.IsTimeout(err) {

@@ -85,7 +85,7 @@ func command(t *testing.T, env []string, args ...string) (status int, output str
 	p := testserver.Start(t, h.Command(t, env, args...))
 	select {
 	case <-p.Done():
-	case <-time.After(h.Patience):
+	case <-time.After(h.Timeout):
 		t.Fatalf("gateway %s did not end", strings.Join(args, " "))
 	}
 	return p.ExitCode(), p.Output()

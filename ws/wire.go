@@ -50,7 +50,8 @@ func (w *wire) Read(p []byte) (int, error) {
 		return w.Conn.Read(p)
 	}
 	n := copy(p, w.early)
-	if w.early = w.early[n:]; len(w.early) == 0 {
+	w.early = w.early[n:]
+	if len(w.early) == 0 {
 		w.early = nil
 	}
 	return n, nil

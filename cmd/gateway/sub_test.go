@@ -29,7 +29,7 @@ func startSub(t *testing.T, g *harness.Gateway, args ...string) (*exec.Cmd, func
 		t.Fatal(err)
 	}
 	kill := func() { _ = cmd.Process.Kill() }
-	timer := time.AfterFunc(3*harness.Patience, kill)
+	timer := time.AfterFunc(3*harness.Timeout, kill)
 	t.Cleanup(func() {
 		timer.Stop()
 		kill()

@@ -5,7 +5,7 @@ import { delimiter, join } from "node:path";
 import { after } from "node:test";
 import { chromium } from "playwright-core";
 import { parseJSON } from "../../web/client.js";
-import { API_KEY, call, channelPath, PATIENCE, until } from "../../web/test/support.js";
+import { API_KEY, call, channelPath, TIMEOUT, until } from "../../web/test/support.js";
 
 export const { GATEWAY_URL: url, APP_URL: app } = process.env;
 assert.ok(url, "run this through `go test ./integration/browser`");
@@ -39,7 +39,7 @@ after(async () => (await browser)?.close());
 export async function openPage(t, address, options = {}) {
   browser ??= chromium.launch({ executablePath: findChromium(), args: ["--disable-gpu", "--disable-quic"] });
   const context = await (await browser).newContext(options);
-  context.setDefaultTimeout(PATIENCE);
+  context.setDefaultTimeout(TIMEOUT);
   const page = await context.newPage();
   const faults = [];
   const hosts = [url, app].filter(Boolean).map((own) => new URL(own).host);

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { startGateway, startProxy } from "./servers.js";
-import { channelPath, client, PATIENCE, range, reaches, tokenFor, until } from "./support.js";
+import { channelPath, client, TIMEOUT, range, reaches, tokenFor, until } from "./support.js";
 
-const patient = { timeout: PATIENCE };
+const patient = { timeout: TIMEOUT };
 
 test("a group's members share its events", async (t) => {
   const server = await startGateway(t);

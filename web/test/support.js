@@ -8,14 +8,14 @@ export const API_KEY = "test-api-key-0123456789abcdef0123";
 export const JWT_SECRET = "test-jwt-secret-0123456789abcdef0123456789";
 
 /** Bounds every wait. A passing test never reaches it. */
-export const PATIENCE = 90_000;
+export const TIMEOUT = 90_000;
 
 /** Property tests run from one seed, so that a failure repeats. `make test SEED=7` tries another. */
 export const seed = Number(process.env.SEED ?? 1);
 
 /** Polls until the check neither throws nor returns false, and returns its result. */
 export async function until(check) {
-  const deadline = Date.now() + PATIENCE;
+  const deadline = Date.now() + TIMEOUT;
   for (let wait = 1; ; wait = Math.min(2 * wait, 100)) {
     try {
       const result = await check();
@@ -59,7 +59,7 @@ export const channelPath = (channel, rest = "") => `/v1/channels/${encodeURIComp
 /** Returns a client that ends with the test, with what it reported in `errors`. */
 export function client(t, url, options = {}) {
   const errors = [];
-  const defaults = { WebSocket, token: API_KEY, maxRetryDelay: 200, timeout: PATIENCE / 3 };
+  const defaults = { WebSocket, token: API_KEY, maxRetryDelay: 200, timeout: TIMEOUT / 3 };
   const gateway = connect(url, { ...defaults, onError: (error) => errors.push(error), ...options });
   t.after(gateway.close);
   return Object.assign(gateway, { errors });

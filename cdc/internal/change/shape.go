@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/pgjson"
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 )
 
 // A Shape is the layout of one table's rows, with the JSON that all its events share.
@@ -33,17 +34,17 @@ type Layout struct {
 // NewShape prepares to encode rows of the given layout.
 func NewShape(l Layout) *Shape {
 	s := &Shape{wholeKey: len(l.Key) == 0}
-	s.names = pgjson.AppendString([]byte(`"schema":`), []byte(l.Schema))
-	s.names = pgjson.AppendString(append(s.names, `,"table":`...), []byte(l.Table))
+	s.names = jsonx.AppendString([]byte(`"schema":`), l.Schema)
+	s.names = jsonx.AppendString(append(s.names, `,"table":`...), l.Table)
 	for i, name := range l.Columns {
-		c := column{name: pgjson.AppendString(nil, []byte(name)), encoding: l.Types[i], key: s.wholeKey || slices.Contains(l.Key, name)}
+		c := column{name: jsonx.AppendString(nil, name), encoding: l.Types[i], key: s.wholeKey || slices.Contains(l.Key, name)}
 		if c.key {
 			s.key = append(s.key, i)
 		}
 		s.columns = append(s.columns, c)
 	}
 	for _, name := range l.Unsent {
-		s.unsent = append(s.unsent, pgjson.AppendString(nil, []byte(name)))
+		s.unsent = append(s.unsent, jsonx.AppendString(nil, name))
 	}
 	return s
 }

@@ -1,6 +1,10 @@
 package pgjson
 
-import "bytes"
+import (
+	"bytes"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+)
 
 // maxDimensions is Postgres's limit for arrays.
 const maxDimensions = 6
@@ -109,7 +113,7 @@ func (t *Type) appendComposite(dst, text []byte) ([]byte, bool) {
 			}
 			continue
 		}
-		dst = append(AppendString(append(dst, separator), []byte(f.Name)), ':')
+		dst = append(jsonx.AppendString(append(dst, separator), f.Name), ':')
 		if len(items[0]) == 0 {
 			dst = append(dst, "null"...)
 		} else {

@@ -12,6 +12,8 @@ import (
 	"unicode/utf8"
 
 	"pgregory.net/rapid"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 )
 
 var (
@@ -50,7 +52,7 @@ func TestStringsKeepTheirStoredSpelling(t *testing.T) {
 		"\b\t\n\v\f\r\x01\"\\": `"\b\t\n\u000b\f\r\u0001\"\\"`,
 		"é\xe5\xe6":            "\"é\uFFFD\uFFFD\"",
 	} {
-		if got := string(AppendString(nil, []byte(in))); got != want {
+		if got := string(jsonx.AppendString(nil, in)); got != want {
 			t.Errorf("%q: got %s, want %s", in, got, want)
 		}
 	}

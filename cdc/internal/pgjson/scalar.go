@@ -5,53 +5,9 @@ import (
 	"encoding/json"
 	"strconv"
 	"unicode/utf8"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 )
-
-// plain holds the bytes that stand for themselves in a JSON string.
-var plain = func() (set [256]bool) {
-	for b := ' '; b < utf8.RuneSelf; b++ {
-		set[b] = b != '"' && b != '\\'
-	}
-	return set
-}()
-
-// AppendString appends text as a JSON string. Each byte that is not UTF-8 becomes U+FFFD.
-//
-// It is not jsonx.AppendString, which would change what is stored. That function writes a
-// tab as \u0009 and not as \t, and gives one U+FFFD for a whole run of bad bytes. In a
-// database without an encoding, the second difference would change the keys of rows.
-func AppendString(dst, text []byte) []byte {
-	dst = append(dst, '"')
-	copied := 0
-	for i := 0; i < len(text); {
-		b := text[i]
-		if plain[b] {
-			i++
-			continue
-		}
-		if _, size := utf8.DecodeRune(text[i:]); size > 1 {
-			i += size
-			continue
-		}
-		dst = appendEscape(append(dst, text[copied:i]...), b)
-		i++
-		copied = i
-	}
-	return append(append(dst, text[copied:]...), '"')
-}
-
-func appendEscape(dst []byte, b byte) []byte {
-	const hex = "0123456789abcdef"
-	switch {
-	case b == '"' || b == '\\':
-		return append(dst, '\\', b)
-	case b >= '\b' && b <= '\r' && b != '\v':
-		return append(dst, '\\', "btn.fr"[b-'\b'])
-	case b < ' ':
-		return append(dst, '\\', 'u', '0', '0', hex[b>>4], hex[b&15])
-	}
-	return utf8.AppendRune(dst, utf8.RuneError)
-}
 
 func appendBool(dst, text []byte) ([]byte, bool) {
 	switch string(text) {
@@ -126,7 +82,7 @@ func appendZeros(dst []byte, n int) []byte {
 // It refuses the infinities, which the caller then writes as plain strings.
 func appendTimestamp(dst, text []byte) ([]byte, bool) {
 	for _, b := range text {
-		if !plain[b] {
+		if !jsonx.IsLiteral(b) {
 			return nil, false
 		}
 	}

@@ -3,6 +3,8 @@
 // The text must come from a connection with TimeZone=UTC and DateStyle=ISO.
 package pgjson
 
+import "github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+
 // A Kind is a rule for turning text into JSON.
 type Kind uint8
 
@@ -56,7 +58,7 @@ func (t *Type) Append(dst, text []byte) []byte {
 		out, ok = t.appendComposite(dst, text)
 	}
 	if !ok {
-		return AppendString(dst, text)
+		return jsonx.AppendString(dst, text)
 	}
 	return out
 }

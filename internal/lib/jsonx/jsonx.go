@@ -71,37 +71,6 @@ func survey(data []byte) (deepest int, spaced bool) {
 	return deepest, spaced
 }
 
-// AppendString appends s as a JSON string. Bytes that are not UTF-8 become U+FFFD.
-func AppendString[S ~string | ~[]byte](dst []byte, s S) []byte {
-	const hex = "0123456789abcdef"
-	start := len(dst)
-	dst = append(dst, '"')
-	plain := 0 // where the bytes begin that need no escape and are not yet appended
-	ascii := true
-	for i := range len(s) {
-		c := s[i]
-		if c >= ' ' && c != '"' && c != '\\' {
-			ascii = ascii && c < utf8.RuneSelf
-			continue
-		}
-		dst = append(dst, s[plain:i]...)
-		plain = i + 1
-		switch c {
-		case '"', '\\':
-			dst = append(dst, '\\', c)
-		case '\n':
-			dst = append(dst, `\n`...)
-		default:
-			dst = append(dst, '\\', 'u', '0', '0', hex[c>>4], hex[c&15])
-		}
-	}
-	dst = append(dst, s[plain:]...)
-	if !ascii && !utf8.Valid(dst[start:]) {
-		dst = append(dst[:start], bytes.ToValidUTF8(dst[start:], []byte("\uFFFD"))...)
-	}
-	return append(dst, '"')
-}
-
 // Marshal is json.Marshal without the escaping of HTML, which would change users' bytes.
 func Marshal(v any) ([]byte, error) {
 	var buf bytes.Buffer

@@ -144,7 +144,8 @@ func (t *Tracker) Join(ctx context.Context, c pubsub.Channel, m Member) (leave f
 
 // Watch sends a channel's members, and then each join and leave, until stop is called. Send must not block.
 func (t *Tracker) Watch(c pubsub.Channel, send func(*frame.Frame)) (stop func()) {
-	channel, w := c.String(), &watcher{send}
+	channel := c.String()
+	w := &watcher{send}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	r := t.room(channel)

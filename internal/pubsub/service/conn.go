@@ -87,15 +87,22 @@ type Conn struct {
 
 	// Changing is held throughout a subscribe, an unsubscribe or a change of token,
 	// which may wait for a source. To change subs both locks are needed, and to read it either.
-	changing sync.Mutex
+	changing slowLock
 	mu       sync.Mutex
 	subs     []*subscription
 	complete bool // it will get no more subscriptions; changing guards it
 }
 
+// A slowLock is a mutex that may be held for seconds. It is a channel because, under
+// testing/synctest, time does not pass while a goroutine waits for a sync.Mutex.
+type slowLock chan struct{}
+
+func (l slowLock) Lock()   { l <- struct{}{} }
+func (l slowLock) Unlock() { <-l }
+
 // Connect admits a connection, which the transport must close. If caller is nil, the connection has to authenticate in time.
 func (s *Service) Connect(caller *auth.Caller, t Transport, opts ConnOptions) (*Conn, error) {
-	c := &Conn{service: s, opts: opts, connectedAt: time.Now(), transport: t}
+	c := &Conn{service: s, opts: opts, connectedAt: time.Now(), transport: t, changing: make(slowLock, 1)}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	sessionOptions := fanout.SessionOptions{OneCursor: opts.OneCursor}
 	if opts.Transport != "" {

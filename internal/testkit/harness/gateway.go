@@ -30,8 +30,8 @@ const (
 	JWTSecret = "test-jwt-secret-0123456789abcdef0123456789"
 )
 
-// Patience bounds every wait. A passing test never uses it up.
-const Patience = 60 * time.Second
+// Timeout bounds every wait. A passing test never uses it up.
+const Timeout = 60 * time.Second
 
 // Root returns the directory of the checkout.
 func Root() string {
@@ -194,7 +194,7 @@ func (g *Gateway) Stop() {
 	g.Signal(syscall.SIGTERM)
 	select {
 	case <-g.Done():
-	case <-time.After(Patience):
+	case <-time.After(Timeout):
 		g.Signal(syscall.SIGQUIT) // This makes the gateway print what its goroutines are waiting for.
 	}
 	if code := g.ExitCode(); code != 0 {

@@ -22,7 +22,7 @@ const Nobody = "-"
 // An Object is a JSON object that a test writes.
 type Object = map[string]any
 
-var client = &http.Client{Timeout: Patience, Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
+var client = &http.Client{Timeout: Timeout, Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
 
 // A Request is an HTTP request to the gateway.
 type Request struct {

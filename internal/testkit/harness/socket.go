@@ -76,7 +76,7 @@ func (s *Stream) Read(ctx context.Context) (Frame, error) {
 // Next returns the next frame, and fails the test if none comes.
 func (s *Stream) Next() Frame {
 	s.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), Timeout)
 	defer cancel()
 	f, err := s.Read(ctx)
 	if err != nil {
@@ -125,7 +125,7 @@ func (g *Gateway) TryDial(ctx context.Context, credential, query string) (*Socke
 // Dial is TryDial for a socket that ends with the test.
 func (g *Gateway) Dial(credential, query string) *Socket {
 	g.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), Timeout)
 	defer cancel()
 	s, err := g.TryDial(ctx, credential, query)
 	if err != nil {
@@ -187,7 +187,7 @@ func (s *Socket) Sync() {
 // ExpectClose reads to the end, and fails the test unless the gateway closes with the code.
 func (s *Socket) ExpectClose(code int) {
 	s.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), Timeout)
 	defer cancel()
 	for {
 		if _, err := s.Read(ctx); err != nil {

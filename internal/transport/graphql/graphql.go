@@ -134,7 +134,9 @@ func (s *Schema) Start(ctx context.Context, caller *auth.Caller, r Request) (*Fe
 	ctx, stop := context.WithCancel(ctx)
 	results, err := s.schema.Subscribe(ctx, r.Query, r.OperationName, r.Variables)
 	if op.feed != nil {
-		op.feed.Stop, op.feed.done, op.feed.results = stop, ctx.Done(), results
+		op.feed.Stop = stop
+		op.feed.done = ctx.Done()
+		op.feed.results = results
 		return op.feed, nil
 	}
 	defer stop()

@@ -112,7 +112,8 @@ func (r *resolver) Publish(ctx context.Context, args struct {
 	}
 	data := []byte("null")
 	if args.Data != nil {
-		if data, err = jsonx.Clean(args.Data.RawMessage, r.service.Limits.JSONDepth); err != nil {
+		data, err = jsonx.Clean(args.Data.RawMessage, r.service.Limits.JSONDepth)
+		if err != nil {
 			return nil, coded{err}
 		}
 	}
@@ -140,7 +141,10 @@ func (*resolver) Events(ctx context.Context, args struct {
 ) <-chan *Frame {
 	feed := &Feed{Options: args.options(), frames: make(chan *Frame)}
 	o := &feed.Options
-	o.Snapshot, o.Ops, o.Columns, o.Ignore = value(args.Snapshot), value(args.Ops), value(args.Columns), value(args.Ignore)
+	o.Snapshot = value(args.Snapshot)
+	o.Ops = value(args.Ops)
+	o.Columns = value(args.Columns)
+	o.Ignore = value(args.Ignore)
 	operationOf(ctx).feed = feed
 	return feed.frames
 }
