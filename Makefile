@@ -1,4 +1,4 @@
-.PHONY: build test setup lint soak fuzz bench dist
+.PHONY: build check test cover setup lint soak fuzz bench dist
 
 # Property tests run from one seed, so that a failure repeats. Try another with `make test SEED=7`.
 SEED ?= 1
@@ -6,10 +6,18 @@ SEED ?= 1
 build:
 	go build -o bin/gateway ./cmd/gateway
 
+# Vet, and the tests that need no server, no binary and no root.
+check:
+	go vet ./...
+	RAPID_SEED=$(SEED) go test -short -timeout 5m ./...
+
 test: lint
 	RAPID_SEED=$(SEED) go test -race -count=1 -timeout 60m ./...
 	RAPID_SEED=$(SEED) go test -C bench -race -count=1 ./...
 	npm test
+
+cover: setup
+	RAPID_SEED=$(SEED) scripts/cover.sh
 
 setup:
 	scripts/setup.sh

@@ -10,6 +10,7 @@ import (
 	"testing/fstest"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 const version = "v1.2.3-test"
@@ -24,6 +25,7 @@ func dist(t *testing.T, checkout, target string) string {
 }
 
 func TestTheArchiveForThisSystem(t *testing.T) {
+	testserver.Needed(t)
 	dir, name := dist(t, harness.Root(), "linux/"+runtime.GOARCH), "ratatosk_"+version+"_linux_"+runtime.GOARCH
 	run(t, dir, nil, "tar", "-xzf", name+".tar.gz")
 	binary := filepath.Join(dir, name, "gateway")
@@ -34,6 +36,7 @@ func TestTheArchiveForThisSystem(t *testing.T) {
 
 // Building the gateway for another system takes minutes, so this packs an empty program.
 func TestTheLayoutOfAnArchiveForWindows(t *testing.T) {
+	testserver.Needed(t)
 	checkout := t.TempDir()
 	run(t, harness.Root(), nil, "cp", "-R", "Makefile", "LICENSE", "openapi.yaml", "docs", "scripts", checkout)
 	err := os.CopyFS(checkout, fstest.MapFS{
@@ -57,6 +60,7 @@ func TestTheLayoutOfAnArchiveForWindows(t *testing.T) {
 }
 
 func TestGoInstallInAFreshClone(t *testing.T) {
+	testserver.Needed(t)
 	clone, bin := filepath.Join(t.TempDir(), "clone"), t.TempDir()
 	run(t, "", nil, "git", "clone", "--quiet", harness.Root(), clone)
 	// These settings share the build cache with the archives.

@@ -22,6 +22,7 @@ import (
 // TestImageSteps needs no container engine: it takes the build command, the environment and the
 // health check from the files, and runs them here. It says nothing of the base images or the user.
 func TestImageSteps(t *testing.T) {
+	testserver.Needed(t)
 	dockerfile := strings.ReplaceAll(read(t, harness.Root(), "Dockerfile"), "\\\n", "")
 	instruction := func(pattern string) string {
 		found := regexp.MustCompile(`(?m)^` + pattern + `$`).FindStringSubmatch(dockerfile)

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/testkit/harness"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/testserver"
 )
 
 type importer func(path string) (*types.Package, error)
@@ -20,6 +21,7 @@ func (f importer) Import(path string) (*types.Package, error) { return f(path) }
 
 // The type checker finds in seconds what would stop a build for another system, which takes minutes.
 func TestTheGatewayTypeChecksForOtherSystems(t *testing.T) {
+	testserver.Needed(t)
 	fset, parsed := token.NewFileSet(), map[string]*ast.File{}
 	for _, target := range []string{"darwin/arm64", "windows/amd64"} {
 		system, arch, _ := strings.Cut(target, "/")

@@ -5,6 +5,7 @@ package harness
 import (
 	"cmp"
 	"errors"
+	"flag"
 	"fmt"
 	"net/http"
 	"os"
@@ -48,6 +49,10 @@ var build = sync.OnceValues(func() (string, error) {
 		binary += "-race"
 		args = append(args, "-race")
 	}
+	if measuringCoverage() {
+		binary += "-cover"
+		args = append(args, "-cover", "-covermode", testing.CoverMode())
+	}
 	cmd := exec.Command("go", append(args, "-o", binary, "./cmd/gateway")...)
 	cmd.Dir = Root()
 	if out, err := cmd.CombinedOutput(); err != nil {
@@ -55,6 +60,10 @@ var build = sync.OnceValues(func() (string, error) {
 	}
 	return binary, nil
 })
+
+// measuringCoverage reports whether `make cover` is running. The gateway then counts its
+// statements too, and writes the counts beside the test's own when it exits.
+func measuringCoverage() bool { return testing.CoverMode() != "" }
 
 // Binary returns the path of the gateway, which the first call builds. The gateway has
 // the race detector if the test has it.
@@ -78,6 +87,9 @@ func Command(t testing.TB, env []string, args ...string) *exec.Cmd {
 		return strings.HasPrefix(pair, "GATEWAY_") || strings.Contains(pair, "YGGDRASIL_")
 	})
 	cmd.Env = slices.Concat(inherited, env, []string{"GORACE=atexit_sleep_ms=0"})
+	if measuringCoverage() {
+		cmd.Env = append(cmd.Env, "GOCOVERDIR="+flag.Lookup("test.gocoverdir").Value.String())
+	}
 	return cmd
 }
 
@@ -157,6 +169,13 @@ func (g *Gateway) Launch() {
 	p := testserver.Start(g.t, cmd)
 	g.Process = p
 	g.t.Cleanup(func() {
+		if measuringCoverage() { // A gateway that is killed writes no counts.
+			p.Signal(syscall.SIGTERM)
+			select {
+			case <-p.Done():
+			case <-time.After(10 * time.Second):
+			}
+		}
 		out := p.Output()
 		if at := crashed.FindStringIndex(out); at != nil {
 			g.t.Errorf("the gateway crashed or raced:\n%.8000s", out[at[0]:])
