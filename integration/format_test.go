@@ -60,11 +60,20 @@ func checkMessaging(t *testing.T, g *h.Gateway) {
 	s.Expect("Y_EVENT", "data.id", "3")
 	equal(t, "bytes", g.Get(h.Path("other", "messages")).Get("messages.#.[data,encoding]"), `[["/w==","base64"]]`)
 	equal(t, "the group", g.Get(h.Path("orders", "groups", "g")).Get("[max_attempts,acknowledged,backlog]"), "[7,1,2]")
-	g.Subscribe("orders", obj{"group": "g"}).Expect("Y_EVENT", "data.id", "2", "attempt", "2")
+	redelivered(t, g.Subscribe("orders", obj{"group": "g"}).Expect("Y_EVENT", "data.id", "2"))
 	g.Dial(h.Grant("revoked", "c", "subscribe"), "").ExpectClose(4403)
 	g.Do(422, req{Method: "POST", Path: h.Path("orders", "messages"), Body: "1"})
 	g.Publish("orders", obj{"id": 4})
 	g.Await(h.Path("audit", "messages"), "messages.#.data.id", "[1,2,3,4]")
+}
+
+// redelivered demands that a job's stored attempt was counted. On an external store, one more
+// may have gone to the old member before its node was found dead.
+func redelivered(t *testing.T, f h.Frame) {
+	t.Helper()
+	if f.Attempt != 2 && f.Attempt != 3 {
+		t.Fatalf("the job that was held comes as attempt %d", f.Attempt)
+	}
 }
 
 func checkBusyGroup(t *testing.T, g *h.Gateway) {
@@ -72,7 +81,7 @@ func checkBusyGroup(t *testing.T, g *h.Gateway) {
 	g.Await(h.Path("jobs", "groups", "busy"), "[members,pending,acknowledged,dead_letters,rejected,backlog]", "[0,0,1,1,1,5]")
 	worker := g.Subscribe("jobs", obj{"group": "busy"})
 	for _, held := range []string{"1", "5", "6", "7"} {
-		worker.Expect("Y_EVENT", "data", held, "attempt", "2")
+		redelivered(t, worker.Expect("Y_EVENT", "data", held))
 	}
 	worker.Expect("Y_EVENT", "data", "8", "attempt", "1")
 	equal(t, "redriven", g.Do(200, req{Method: "POST", Path: h.Path("jobs", "groups", "busy", "redrive")}).Get("redriven"), "1")

@@ -55,7 +55,7 @@ func TestBodiesAreReadByTheirType(t *testing.T) {
 		{form, "a=1&b=2", `"a=1&b=2"`, ""},
 		{form, "", `""`, ""},
 		{"text/plain", "42", `"42"`, ""},
-		{"TEXT/csv; charset=latin1", "\xe9\r\n\x1b", `"é\u000d\n\u001b"`, ""},
+		{"TEXT/csv; charset=latin1", "\xe9\r\n\x1b", `"é\r\n\u001b"`, ""},
 		{"image/png", "\x89PNG\x00", `"iVBORwA="`, "base64"},
 	} {
 		g.Do(200, req{Method: "POST", Path: "/v1/channels/c/messages", Body: c.body, Header: map[string]string{"Content-Type": c.contentType}})
