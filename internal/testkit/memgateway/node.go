@@ -111,7 +111,7 @@ func (n *Node) boot() {
 	if n.config.Database != nil {
 		n.Sources.AddDatabase(channelname.DefaultNamespace, n.config.Database, backoff.Default)
 	}
-	want.NoError(n.t, n.Core.Start(ctx))
+	want.NoError(n.t, n.Start(ctx))
 	synctest.Wait()
 }
 
