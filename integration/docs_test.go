@@ -19,7 +19,7 @@ import (
 
 func pages(t *testing.T) map[string]string {
 	all := map[string]string{}
-	for _, path := range append(must(filepath.Glob(filepath.Join(h.Root(), "docs", "*.md"))), filepath.Join(h.Root(), "README.md")) {
+	for _, path := range append(must(filepath.Glob(filepath.Join(h.Root(), "docs", "*.md"))), filepath.Join(h.Root(), "README.md"), filepath.Join(h.Root(), "CONTRIBUTING.md"), filepath.Join(h.Root(), "SECURITY.md")) {
 		all[path] = string(must(os.ReadFile(path)))
 	}
 	if len(all) < 2 {
