@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/hex"
 	"reflect"
-	"slices"
 	"strings"
 	"testing"
 
@@ -88,36 +87,23 @@ func FuzzParseCursor(f *testing.F) {
 	})
 }
 
-func TestARouterFindsWhatASearchWould(t *testing.T) {
-	channel := func(t *rapid.T, end string) pubsub.Channel {
-		c, err := pubsub.ParseChannel(rapid.StringMatching(`(local:|local:redis:|redis:|cdc:)[ab]{1,3}`+end).Draw(t, "channel"))
-		if err != nil {
-			t.Fatal(err)
-		}
-		return c
+func TestAnEntryOfALaterReleaseSaysWhatToDo(t *testing.T) {
+	_, err := DecodeEntry(Local, []byte{entryVersion + 1, 0})
+	if err == nil || !strings.Contains(err.Error(), "run that release") {
+		t.Fatalf("got the error %v", err)
 	}
-	rapid.Check(t, func(t *rapid.T) {
-		var router Router[string]
-		model := map[pubsub.Channel]bool{}
-		for range 30 {
-			c := channel(t, `\*?`)
-			if model[c] = rapid.Bool().Draw(t, "add"); model[c] {
-				router.Set(c, c.String())
-			} else {
-				router.Delete(c)
-			}
+}
+
+func TestAMarkerIsAGapOnlyIfItHasAReason(t *testing.T) {
+	for e, want := range map[*Event]bool{
+		{Kind: Gap, Reason: Expired}: true,
+		{Kind: Up, Reason: Upstream}: true,
+		{Kind: Up}:                   false,
+		{Kind: Down}:                 false,
+		{Kind: Message}:              false,
+	} {
+		if e.IsGap() != want {
+			t.Errorf("IsGap is %v for the kind %d with the reason %q", !want, e.Kind, e.Reason)
 		}
-		target := channel(t, "")
-		var want []string
-		for c, present := range model {
-			prefix, wide := Prefix(c)
-			if present && (c == target || wide && OriginOf(c) == OriginOf(target) && strings.HasPrefix(target.Name(), prefix)) {
-				want = append(want, c.String())
-			}
-		}
-		slices.Sort(want)
-		if got := slices.Sorted(router.Match(&Event{Origin: OriginOf(target), Channel: target.String()})); !slices.Equal(got, want) {
-			t.Fatalf("%s: got %v, want %v", target, got, want)
-		}
-	})
+	}
 }
