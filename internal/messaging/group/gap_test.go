@@ -1,0 +1,87 @@
+package group_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/ratatosk-gateway/ratatosk/internal/messaging/syschannel"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/want"
+)
+
+func TestAGroupWhoseWaitingEventsExpireReportsItBeforeAMemberComes(t *testing.T) {
+	alone(t, func(_ *testing.T, g *gateway) {
+		g.put(`{}`)
+		gone := g.publish("1", "2")
+		g.publish("3")
+		g.Expire(gone)
+		time.Sleep(2 * time.Second)
+		g.counts(counts{backlog: 1, gaps: 1})
+		g.reported(syschannel.Deadletter, "", "null", "expired")
+		g.join().Expect("GAP:expired", "3")
+	})
+}
+
+func TestEventsThatExpireWhileNoNodeRunsTheGroupAreAGap(t *testing.T) {
+	alone(t, func(_ *testing.T, g *gateway) {
+		g.put(`{}`)
+		g.StopRoles()
+		gone := g.publish("1")
+		g.publish("2")
+		g.Expire(gone)
+		g.Restart()
+		g.join().Expect("GAP:expired", "2")
+		g.reported(syschannel.Deadletter, "", "null", "expired")
+	})
+}
+
+func TestAnOpenJobWhoseEventExpiredIsAGap(t *testing.T) {
+	alone(t, func(_ *testing.T, g *gateway) {
+		w := g.join()
+		gone := g.publish("1")
+		g.publish("2")
+		w.Expect("1", "2")
+		g.Expire(gone)
+		g.Restart()
+		g.join().Expect("GAP:expired", "2")
+		g.counts(counts{members: 1, backlog: 1, pending: 1, gaps: 1})
+	})
+}
+
+func TestASourcesGapReachesEveryMember(t *testing.T) {
+	alone(t, func(t *testing.T, g *gateway) {
+		workers := []worker{g.join(), g.join()}
+		g.mark(event.Up, "")
+		g.mark(event.Gap, event.Upstream)
+		for _, w := range workers {
+			w.Expect("GAP:upstream")
+		}
+		g.counts(counts{members: 2, gaps: 1})
+		want.Equal(t, "the dead letters", g.letters(syschannel.Deadletter), nil)
+	})
+}
+
+func TestGapsThatNoMemberWasToldOfCountAsOneAndSurviveARestart(t *testing.T) {
+	alone(t, func(_ *testing.T, g *gateway) {
+		g.put(`{}`)
+		g.mark(event.Gap, event.Upstream)
+		g.mark(event.Gap, event.Upstream)
+		g.counts(counts{gaps: 1})
+		g.Restart()
+		g.join().Expect("GAP:upstream")
+		g.join().Expect()
+	})
+}
+
+func TestAQuietGroupKeepsUpWithTheLogAndHasNoGap(t *testing.T) {
+	alone(t, func(_ *testing.T, g *gateway) {
+		g.put(`{}`)
+		time.Sleep(time.Second)
+		gone := g.Publish("other", "1", "2")
+		time.Sleep(15 * time.Second)
+		g.Expire(gone)
+		g.Restart()
+		g.publish("3")
+		g.join().Expect("3")
+	})
+}
