@@ -1085,6 +1085,10 @@ components:
         state: { type: string, enum: [connected, connecting, standby], description: "`standby` means that another node reads the source." }
         error: { type: string, description: Why the source is not connected. It is empty otherwise. }
         lag_bytes: { type: integer, format: int64, description: "For `cdc`, the WAL that is not yet in the log." }
+        warnings:
+          type: array
+          description: What is wrong although the source works, such as a configured table that does not exist. Each says how to fix it.
+          items: { type: string }
         findings:
           type: array
           items: { $ref: "#/components/schemas/Finding" }
@@ -1323,6 +1327,10 @@ components:
         lsn: { type: string }
         xid: { type: integer, format: int64 }
         committed_at: { type: string, format: date-time }
+    Cause:
+      type: string
+      description: What lies behind the `reason`, if the gateway knows more. It is for people, and its wording can change.
+      example: the table's columns changed
     DisconnectedFrame:
       type: object
       description: With the reason `upstream` the subscription goes on, and `Y_CONNECTED` follows when the source is back. Any other reason ends the subscription.
@@ -1332,6 +1340,7 @@ components:
         type: { type: string, enum: [Y_DISCONNECTED] }
         channel: { type: string }
         reason: { type: string, enum: [unsubscribed, limit, deleted, forbidden, upstream] }
+        cause: { $ref: "#/components/schemas/Cause" }
         id: { $ref: "#/components/schemas/SubscriptionID" }
         ref: { $ref: "#/components/schemas/Ref" }
     GapFrame:
@@ -1343,6 +1352,7 @@ components:
         type: { type: string, enum: [Y_GAP] }
         channel: { type: string }
         reason: { type: string, enum: [expired, upstream, slot_lost] }
+        cause: { $ref: "#/components/schemas/Cause" }
         cursor: { $ref: "#/components/schemas/Cursor" }
         id: { $ref: "#/components/schemas/SubscriptionID" }
     SyncedFrame:

@@ -23,11 +23,10 @@ const (
 // A batch is a run of events, and what to store in the checkpoint with them. A
 // batch without events only updates the checkpoint.
 type batch struct {
-	events    []*event.Event
-	upTo      progress        // the position after the events, or zero to leave the position as it is
-	urgent    bool            // the server is waiting to hear that upTo is stored
-	inventory *inventory      // if not nil, it replaces the checkpoint's inventory
-	stored    []chan struct{} // each is closed once the batch is on disk
+	events []*event.Event
+	upTo   progress        // the position after the events, or zero to leave the position as it is
+	urgent bool            // the server is waiting to hear that upTo is stored
+	stored []chan struct{} // each is closed once the batch is on disk
 }
 
 // takeBatch removes as many batches from the queue as fit in one append, and joins
@@ -47,9 +46,6 @@ func takeBatch(q *queue.Queue[batch]) (batch, bool) {
 		joined.urgent = joined.urgent || part.urgent
 		if part.upTo != (progress{}) {
 			joined.upTo = part.upTo
-		}
-		if part.inventory != nil {
-			joined.inventory = part.inventory
 		}
 	}
 	clear(parts) // The queue shares this array, and would keep the events in memory.
@@ -91,19 +87,25 @@ func (b *batcher) tooLarge(size int) bool {
 // flushUpTo queues what was gathered, and records that no commit before lsn is still to come.
 func (b *batcher) flushUpTo(ctx context.Context, lsn pglogrepl.LSN, urgent bool) error {
 	if lsn > b.next.upTo.LSN {
-		b.next.upTo = progress{LSN: lsn}
+		b.next.upTo = progress{LSN: lsn, Last: b.next.upTo.Last}
 	}
 	b.next.urgent = urgent
 	return b.flush(ctx)
 }
 
-// flushWithInventory queues what was gathered together with an inventory. It
-// returns a channel that is closed once both are on disk.
-func (b *batcher) flushWithInventory(ctx context.Context, inv *inventory) (<-chan struct{}, error) {
+// flushAndWait queues what was gathered, and returns once it is on disk.
+func (b *batcher) flushAndWait(ctx context.Context) error {
 	stored := make(chan struct{})
-	b.next.inventory = inv
 	b.next.stored = append(b.next.stored, stored)
-	return stored, b.flush(ctx)
+	if err := b.flush(ctx); err != nil {
+		return err
+	}
+	select {
+	case <-stored:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 }
 
 func (b *batcher) flush(ctx context.Context) error {

@@ -56,9 +56,6 @@ func TestBatchesProperty(t *testing.T) {
 					t.Fatalf("the position %+v is wrong about change %d, with %d taken", position, i, taken)
 				}
 			}
-			if (b.inventory != nil) != (len(b.stored) > 0) {
-				t.Fatalf("an inventory was parted from its waiter: %+v", b)
-			}
 			waiting -= len(b.stored)
 		}
 		commit := func(t *rapid.T) {
@@ -75,9 +72,9 @@ func TestBatchesProperty(t *testing.T) {
 			"commit": commit,
 			"poll": func(t *rapid.T) {
 				polling := batcher{queue: q}
-				must(polling.add(t.Context(), new(Source).gap("t", event.Upstream), progress{}))
-				_, err := polling.flushWithInventory(t.Context(), &inventory{})
-				must(err)
+				must(polling.add(t.Context(), new(Source).marker("t", tableRemoved), progress{}))
+				polling.next.stored = []chan struct{}{nil}
+				must(polling.flush(t.Context()))
 				waiting++
 			},
 			"take": func(*rapid.T) { take() },
@@ -142,7 +139,6 @@ func TestNeedsWrite(t *testing.T) {
 		want    bool
 	}{
 		{"events", batch{events: []*event.Event{{}}}, saved, true},
-		{"an inventory", batch{inventory: &inventory{}}, saved, true},
 		{"a new position that can wait", batch{}, moved, false},
 		{"a new position that is asked for", batch{urgent: true}, moved, true},
 		{"the last transaction became visible", batch{urgent: true}, allVisible, true},

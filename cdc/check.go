@@ -23,7 +23,7 @@ func (r *report) add(severity pubsub.Level, errs ...error) bool {
 	before := len(*r)
 	for _, err := range errs {
 		if err != nil {
-			*r = append(*r, finding(severity, err))
+			*r = append(*r, findingOf(severity, err))
 		}
 	}
 	return len(*r) == before
@@ -53,10 +53,7 @@ func (s *Source) Check(ctx context.Context) []pubsub.Finding {
 		}
 		r.add(pubsub.Warning, faultf("ALTER SYSTEM SET max_slot_wal_keep_size = '10GB'; SELECT pg_reload_conf();", "%s", what))
 	}
-	if strings.Contains(srv.StandbyNames, "*") {
-		r.add(pubsub.Warning, faultf("name the real standbys in synchronous_standby_names",
-			"synchronous_standby_names has *, so the gateway counts as a standby, and commits may wait for it"))
-	}
+	r.add(pubsub.Warning, checkStandbyNames(srv.StandbyNames))
 	return r
 }
 
@@ -106,14 +103,14 @@ func (s *Source) checkTables(ctx context.Context, srv server, r *report) {
 		return
 	}
 	p := planPublication(s.wanted, srv, pub, tables)
-	fine := r.add(pubsub.Failure, p.refusals...)
+	fine := r.add(pubsub.Failure, p.failures...)
 	r.add(pubsub.Warning, p.warnings...)
 
 	published := 0
 	partitionsByOwnName := false
 	for _, t := range tables {
 		if t.Published() || s.pending(t) {
-			r.add(pubsub.Warning, checkReadable(t, srv.Role))
+			r.add(pubsub.Warning, checkSnapshot(t, srv.Role))
 		}
 		if t.Published() {
 			published++

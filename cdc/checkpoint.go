@@ -24,8 +24,9 @@ type checkpoint struct {
 	// in the append of the gap marker, so a crash in between does not lose the gap.
 	Lost bool `json:"lost,omitempty"`
 	// Invisible covers the transactions in the log that snapshots may not see yet.
-	Invisible *xidSpan   `json:"unsettled,omitempty"`
-	Inventory *inventory `json:"roster,omitempty"`
+	Invisible *xidSpan `json:"unsettled,omitempty"`
+	// Summary is set only in a checkpoint from the first release.
+	Summary *summary `json:"roster,omitempty"`
 }
 
 // progress is a place in the stream of changes.
@@ -42,7 +43,13 @@ type progress struct {
 	// the changes before the WAL record at Record, and the first Count changes in that record.
 	Record pglogrepl.LSN `json:"record,omitempty"`
 	Count  int           `json:"count,omitempty"`
+	// Last is the latest transaction that has a change in the log. If there has been none, it has
+	// no time, and says where streaming began. It is zero in a checkpoint from the first release.
+	Last commit `json:"last,omitzero"`
 }
+
+// startingAt returns the progress of a stream that begins afresh at a position.
+func startingAt(lsn pglogrepl.LSN) progress { return progress{LSN: lsn, Last: commit{LSN: lsn}} }
 
 // covers reports whether p is at or past other.
 func (p progress) covers(other progress) bool {

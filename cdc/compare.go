@@ -1,82 +1,147 @@
 package cdc
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
 )
 
-// A verdict says what has become of a table since an inventory was made.
-type verdict string
+// A finding is something that happened to a table and left no change in the WAL. It
+// becomes a gap marker. The zero finding means that nothing did.
+//
+// Every finding makes live tables load their rows again. Subscribers that hold no rows,
+// such as groups, are told only if rows changed with no event.
+type finding struct {
+	cause       string // for clients, so it names no column that a grant might hide
+	rowsChanged bool
+}
 
-const (
-	// Every change to the table's rows has an event.
-	tableIntact verdict = "intact"
-	// The table is new in the publication, and subscribers have missed none of its rows.
-	tableAdded verdict = "added"
-	// The table is new in the publication, and may hold rows that should have had events.
-	tableAddedLate verdict = "added late"
-	// The table was dropped, renamed or taken out of the publication.
-	tableRemoved verdict = "removed"
-	// The table was replaced or is published differently, or a partition was attached or removed.
-	tableAltered verdict = "altered"
-	// A partition was rewritten, so its rows may have changed with no event. A TRUNCATE
-	// of the whole table is the exception, because it is streamed. judgeRewrite tells them apart.
-	tableRewritten verdict = "rewritten"
+var (
+	tableRemoved     = finding{"the table was dropped, renamed or taken out of the publication", true}
+	tableReplaced    = finding{"the table was replaced, or is published differently", true}
+	tableAddedLate   = finding{"the table was published with rows already in it", true}
+	tableRenamed     = finding{"the table was written to under another name", true}
+	partitionMoved   = finding{"a partition was attached, detached or dropped", true}
+	partitionRewrote = finding{"a partition was truncated or rewritten", true}
+	valuesRewritten  = finding{"a column's values were rewritten", true}
+	columnFilled     = finding{"a column was added with values in it", true}
+	typeRedefined    = finding{"the definition of a column's type changed its values", true}
+
+	columnsChanged = finding{cause: "the table's columns changed"}
+	typeExtended   = finding{cause: "a column's type was extended"}
+	keyChanged     = finding{cause: "the table's key or replica identity changed"}
+	accessChanged  = finding{cause: "what a snapshot of the table would hold has changed"}
+	keysCollided   = finding{cause: "a transaction may have given two rows the same deferrable key for a moment"}
+	valueNotSent   = finding{cause: "a row entered the publication's row filter, and Postgres did not send its large values"}
+	unknownPast    = finding{cause: "the gateway does not know how the table was defined before"}
 )
 
-// compare judges each table that is published now or was in the previous inventory,
-// and returns the verdicts by name. If the inventory has only a sum and that sum is
-// off, there is no telling which table changed, and the one verdict is on allTables.
+// compare judges each table that is published now or was in the previous inventory. It
+// returns the findings by the table's name, and leaves out partitions that were rewritten,
+// which are [judgeRewrite]'s to decide.
 //
 // missedRows reports whether a table that is new in the publication was published too late.
-func compare(previous *inventory, published []*catalog.Table, missedRows func(*catalog.Table) bool) map[string]verdict {
-	if previous == nil {
-		return nil
-	}
-	if previous.onlySum() && inventoryOf(published, previous.Highest).Sum != previous.Sum {
-		return map[string]verdict{allTables: tableAltered}
-	}
-	verdicts := make(map[string]verdict, len(published))
+func compare(previous *inventory, published []*catalog.Table, missedRows func(*catalog.Table) bool) map[string]finding {
+	findings := map[string]finding{}
 	for name := range previous.Tables {
-		verdicts[name] = tableRemoved // The next loop corrects this for the tables that remain.
+		findings[name] = tableRemoved // The next loop corrects this for the tables that remain.
 	}
 	for _, t := range published {
 		name := t.Channel()
-		entry, known := previous.Tables[name]
-		switch {
-		case previous.onlySum() && t.OID <= previous.Highest:
-			verdicts[name] = tableIntact
-		case known:
-			verdicts[name] = entry.judge(t)
-		case missedRows(t):
-			verdicts[name] = tableAddedLate
-		default:
-			verdicts[name] = tableAdded
+		if before, known := previous.Tables[name]; known {
+			findings[name] = before.judge(t)
+		} else if missedRows(t) {
+			findings[name] = tableAddedLate
 		}
 	}
-	return verdicts
+	maps.DeleteFunc(findings, func(_ string, f finding) bool { return f == finding{} })
+	return findings
 }
 
-// judge compares a table with its earlier entry. A partition that was created since
-// is harmless, because it began empty and all its rows were streamed.
-func (before inventoryEntry) judge(t *catalog.Table) verdict {
-	now := entryOf(t, before.Highest)
-	attached := slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool {
-		return leaf.OID > before.Highest && leaf.Attached
-	})
-	if now.Member != before.Member || now.Leaves != before.Leaves || attached {
-		return tableAltered
+// judge compares a table with its earlier state, and returns the gravest finding.
+func (before tableState) judge(t *catalog.Table) finding {
+	now := stateOf(t)
+	if now.Member != before.Member {
+		return tableReplaced
 	}
-	newLeafRewritten := slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool {
-		return leaf.OID > before.Highest && !hasFirstFile(leaf)
-	})
-	if now.Files != before.Files || newLeafRewritten {
-		return tableRewritten
+	if before.partitionMoved(t, now) {
+		return partitionMoved
 	}
-	return tableIntact
+	if f := before.judgeValues(t, now); f.rowsChanged {
+		return f
+	}
+	switch {
+	case !slices.EqualFunc(before.Columns, now.Columns, columnState.sameShape):
+		return columnsChanged
+	case !maps.Equal(before.TypeParts, now.TypeParts):
+		return typeExtended
+	case now.Key != before.Key:
+		return keyChanged
+	case now.Access != before.Access:
+		return accessChanged
+	default:
+		return finding{}
+	}
+}
+
+// partitionMoved reports whether a partition took rows into or out of the table. One that
+// was created as a partition is harmless, because it began empty and all its rows were streamed.
+func (before tableState) partitionMoved(t *catalog.Table, now tableState) bool {
+	for oid, partition := range before.Partitions {
+		if current, remains := now.Partitions[oid]; !remains || current.Link != partition.Link {
+			return true
+		}
+	}
+	return slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool {
+		_, known := before.Partitions[leaf.OID]
+		return !known && leaf.Attached
+	})
+}
+
+// judgeValues looks for a change of columns or types that gave existing rows other values.
+func (before tableState) judgeValues(t *catalog.Table, now tableState) finding {
+	// VACUUM FULL and TRUNCATE give a table a new file too, but they alter no column.
+	newFile := now.File != before.File || before.partitionRewritten(t)
+	for _, c := range t.Columns {
+		same := slices.IndexFunc(before.Columns, func(old columnState) bool { return old.Number == c.Number })
+		namesake := slices.IndexFunc(before.Columns, func(old columnState) bool { return old.Name == c.Name })
+		if namesake >= 0 && namesake != same { // The name now stands for another column's values.
+			return valuesRewritten
+		}
+		if same < 0 {
+			if c.Filled || newFile {
+				return columnFilled
+			}
+			continue
+		}
+		old := before.Columns[same]
+		retyped := old.Type != c.Type && (!isText(old.Type) || !isText(c.Type))
+		if retyped || (newFile && old.ChangedBy != c.ChangedBy) {
+			return valuesRewritten
+		}
+	}
+	for part, old := range before.TypeParts {
+		if current, remains := now.TypeParts[part]; remains && current != old {
+			return typeRedefined
+		}
+	}
+	return finding{}
+}
+
+func isText(oid uint32) bool { return oid == pgtype.TextOID || oid == pgtype.VarcharOID }
+
+// partitionRewritten reports whether a partition has been given a new file, as by TRUNCATE or VACUUM FULL.
+func (before tableState) partitionRewritten(t *catalog.Table) bool {
+	return slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool {
+		if known, ok := before.Partitions[leaf.OID]; ok {
+			return leaf.File != known.File
+		}
+		return !hasFirstFile(leaf)
+	})
 }
 
 // hasFirstFile reports whether a partition was never truncated or rewritten.

@@ -1,77 +1,119 @@
 package cdc
 
 import (
-	"fmt"
 	"maps"
-	"slices"
 	"testing"
 
+	"github.com/jackc/pgx/v5/pgtype"
+
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
+	"github.com/ratatosk-gateway/ratatosk/internal/testkit/want"
 )
 
-func publishedTable(oid uint32, name string, leaves ...catalog.Relation) *catalog.Table {
-	return &catalog.Table{Relation: catalog.Relation{OID: oid, Schema: "s", Name: name}, Entry: 1, Leaves: leaves}
+// someTable returns the published table s.t (id int PRIMARY KEY, title text), after the edits.
+func someTable(edits ...func(*catalog.Table)) *catalog.Table {
+	t := &catalog.Table{
+		Relation: catalog.Relation{OID: 10, File: 10, Schema: "s", Name: "t"}, Entry: 1, Readable: true,
+		Columns:   []catalog.Column{{Number: 1, Name: "id", Type: pgtype.Int4OID}, {Number: 2, Name: "title", Type: pgtype.TextOID}},
+		TypeParts: map[string]string{"label 1": "sad"},
+	}
+	t.PrimaryKey = []string{"id"}
+	t.Identity = []string{"id"}
+	for _, edit := range edits {
+		edit(t)
+	}
+	return t
 }
 
 // freshLeaf returns a partition that still has its first file.
 func freshLeaf(oid uint32) catalog.Relation { return catalog.Relation{OID: oid, File: oid} }
 
-func TestCompare(t *testing.T) {
-	type tables = []*catalog.Table
-	type verdicts = map[string]verdict
-	plain := publishedTable(10, "t")
-	republished := publishedTable(10, "t")
-	republished.Entry++
-	withLeaves := func(leaves ...catalog.Relation) tables { return tables{publishedTable(10, "t", leaves...)} }
-	twoLeaves := withLeaves(freshLeaf(11), freshLeaf(12))
+func withLeaves(leaves ...catalog.Relation) func(*catalog.Table) {
+	return func(t *catalog.Table) { t.Leaves = leaves }
+}
 
-	for _, c := range []struct {
-		name          string
-		before, after tables
-		want          verdicts
+func withColumn(c catalog.Column) func(*catalog.Table) {
+	return func(t *catalog.Table) { t.Columns = append(t.Columns, c) }
+}
+
+func TestEachChangeToATableHasItsFinding(t *testing.T) {
+	type table = catalog.Table
+	for name, c := range map[string]struct {
+		edit func(*table)
+		want finding
 	}{
-		{"nothing changed", tables{plain}, tables{plain}, verdicts{"s.t": tableIntact}},
-		{"dropped", tables{plain}, nil, verdicts{"s.t": tableRemoved}},
-		{"renamed", tables{plain}, tables{publishedTable(10, "late")}, verdicts{"s.t": tableRemoved, "s.late": tableAddedLate}},
-		{"dropped and made again", tables{plain}, tables{publishedTable(20, "t")}, verdicts{"s.t": tableAltered}},
-		{"taken out and put back", tables{plain}, tables{republished}, verdicts{"s.t": tableAltered}},
-		{"published in time", nil, tables{plain}, verdicts{"s.t": tableAdded}},
-		{"published late", nil, tables{publishedTable(10, "late")}, verdicts{"s.late": tableAddedLate}},
-		{"a partition was created", withLeaves(freshLeaf(11)), twoLeaves, verdicts{"s.t": tableIntact}},
-		{"a partition was removed", twoLeaves, withLeaves(freshLeaf(11)), verdicts{"s.t": tableAltered}},
-		{"an older table was attached", withLeaves(freshLeaf(12)), twoLeaves, verdicts{"s.t": tableAltered}},
-		{"a newer table was attached", withLeaves(), withLeaves(catalog.Relation{OID: 12, File: 12, Attached: true}), verdicts{"s.t": tableAltered}},
-		{"a partition was rewritten", twoLeaves, withLeaves(freshLeaf(11), catalog.Relation{OID: 12, File: 30}), verdicts{"s.t": tableRewritten}},
-		{"a new partition was rewritten", withLeaves(), withLeaves(catalog.Relation{OID: 12, File: 30}), verdicts{"s.t": tableRewritten}},
+		"nothing":                 {func(*table) {}, finding{}},
+		"VACUUM FULL":             {func(t *table) { t.File++ }, finding{}},
+		"SET DEFAULT":             {func(t *table) { t.Columns[1].ChangedBy++ }, finding{}},
+		"dropped and made again":  {func(t *table) { t.OID++ }, tableReplaced},
+		"taken out and put back":  {func(t *table) { t.Entry++ }, tableReplaced},
+		"ADD COLUMN":              {withColumn(catalog.Column{Number: 3, Name: "c"}), columnsChanged},
+		"ADD COLUMN with DEFAULT": {withColumn(catalog.Column{Number: 3, Name: "c", Filled: true}), columnFilled},
+		"DROP COLUMN":             {func(t *table) { t.Columns = t.Columns[:1] }, columnsChanged},
+		"RENAME COLUMN":           {func(t *table) { t.Columns[1].Name = "summary" }, columnsChanged},
+		"a column replaced":       {func(t *table) { t.Columns[1].Number = 3 }, valuesRewritten},
+		"text to varchar":         {func(t *table) { t.Columns[1].Type = pgtype.VarcharOID }, columnsChanged},
+		"int to bigint":           {func(t *table) { t.Columns[0].Type = pgtype.Int8OID }, valuesRewritten},
+		"TYPE text USING": {func(t *table) {
+			t.File++
+			t.Columns[1].ChangedBy++
+		}, valuesRewritten},
+		"ADD VALUE":             {func(t *table) { t.TypeParts["label 2"] = "glad" }, typeExtended},
+		"RENAME VALUE":          {func(t *table) { t.TypeParts["label 1"] = "glum" }, typeRedefined},
+		"another key":           {func(t *table) { t.PrimaryKey = []string{"title"} }, keyChanged},
+		"REPLICA IDENTITY FULL": {func(t *table) { t.Full = true }, keyChanged},
+		"REVOKE SELECT":         {func(t *table) { t.Readable = false }, accessChanged},
+		"INHERIT":               {func(t *table) { t.Inherited = true }, accessChanged},
 	} {
-		previous := inventoryOf(c.before, everyOID).forCheckpoint()
-		got := compare(previous, c.after, func(table *catalog.Table) bool { return table.Name == "late" })
-		if !maps.Equal(got, c.want) {
-			t.Errorf("%s: got %v, want %v", c.name, got, c.want)
+		before := inventoryOf(catalog.Publication{}, []*table{someTable()})
+		stored := parseInventory(want.Must(before.encode()))
+		after := someTable(c.edit)
+		if got := compare(stored, []*table{after}, nil)["s.t"]; got != c.want {
+			t.Errorf("%s: got %+v, want %+v", name, got, c.want)
+		}
+		if name != "TYPE text USING" && stored.describes(after) != (c.want == finding{}) {
+			t.Errorf("%s: a snapshot judges the table otherwise than a poll", name)
 		}
 	}
 }
 
-func TestCompareWithoutEntries(t *testing.T) {
-	always := func(*catalog.Table) bool { return true }
-	var many []*catalog.Table
-	for i := range uint32(maxStoredTables + 1) {
-		many = append(many, publishedTable(100+i, fmt.Sprint("t", i)))
+func TestOnlyAPartitionThatBringsOrTakesRowsIsAFinding(t *testing.T) {
+	before := stateOf(someTable(withLeaves(freshLeaf(11))))
+	for name, c := range map[string]struct {
+		leaves []catalog.Relation
+		want   finding
+	}{
+		"created":                     {[]catalog.Relation{freshLeaf(11), freshLeaf(12)}, finding{}},
+		"attached":                    {[]catalog.Relation{freshLeaf(11), {OID: 12, File: 12, Attached: true}}, partitionMoved},
+		"dropped":                     {nil, partitionMoved},
+		"detached and attached again": {[]catalog.Relation{{OID: 11, File: 11, Link: "2"}}, partitionMoved},
+	} {
+		if got := before.judge(someTable(withLeaves(c.leaves...))); got != c.want {
+			t.Errorf("%s: got %+v, want %+v", name, got, c.want)
+		}
 	}
-	if got := compare(nil, many, always); len(got) != 0 {
-		t.Errorf("with no inventory: got %v", got)
-	}
+}
 
-	sum := inventoryOf(many, everyOID).forCheckpoint()
-	if got := compare(sum, many[1:], always); !maps.Equal(got, map[string]verdict{allTables: tableAltered}) {
-		t.Errorf("with a table dropped: got %v", got)
+func TestTablesThatComeAndGo(t *testing.T) {
+	named := func(name string) *catalog.Table { return someTable(func(t *catalog.Table) { t.Name = name }) }
+	before := inventoryOf(catalog.Publication{}, []*catalog.Table{named("stays"), named("goes")})
+	got := compare(before, []*catalog.Table{named("stays"), named("empty"), named("late")}, func(t *catalog.Table) bool { return t.Name == "late" })
+	if !maps.Equal(got, map[string]finding{"s.goes": tableRemoved, "s.late": tableAddedLate}) {
+		t.Errorf("got %v", got)
 	}
-	want := map[string]verdict{"s.new": tableAddedLate}
-	for _, table := range many {
-		want[table.Channel()] = tableIntact
+}
+
+func TestAfterAnUpgradeLiveTablesReloadAndAReplacedTableHasAGap(t *testing.T) {
+	released := &summary{Tables: map[string]summaryEntry{"s.t": summarize(someTable())}}
+	if got := released.compare([]*catalog.Table{someTable()}); !maps.Equal(got, map[string]finding{allTables: unknownPast}) {
+		t.Errorf("with the same table: got %v", got)
 	}
-	if got := compare(sum, append(slices.Clip(many), publishedTable(200, "new")), always); !maps.Equal(got, want) {
-		t.Errorf("with a table added: got %v", got)
+	if got := released.compare([]*catalog.Table{someTable(func(t *catalog.Table) { t.OID++ })}); got["s.t"] != tableReplaced {
+		t.Errorf("with another table: got %v", got)
+	}
+	ofManyTables := &summary{Sum: summarize(someTable()).Member, Highest: 10}
+	if ofManyTables.compare([]*catalog.Table{someTable()})[allTables].rowsChanged || !ofManyTables.compare(nil)[allTables].rowsChanged {
+		t.Error("the sum of many tables does not tell whether one was dropped")
 	}
 }
 

@@ -24,6 +24,7 @@ type decoder struct {
 	at        progress // the place of the latest change
 	xid       uint32   // the current transaction, or zero between transactions
 	committed int64    // when the latest transaction committed, in microseconds since the postgresEpoch
+	history   historyCheck
 	relations map[uint32]*relation
 	announced *relation // the table that the previous message described, if it described one
 
@@ -35,12 +36,13 @@ type decoder struct {
 }
 
 // decode reads messages and queues their events, until ctx ends or something fails.
-func (st *stream) decode(ctx context.Context, start progress) error {
+func (st *stream) decode(ctx context.Context, start progress, history historyCheck) error {
 	defer context.AfterFunc(ctx, st.conn.interrupt)()
 	d := &decoder{
 		stream:    st,
 		out:       batcher{queue: st.queue, next: batch{upTo: start}},
 		start:     start,
+		history:   history,
 		relations: make(map[uint32]*relation),
 		encoder:   change.Encoder{Limit: st.maxEvent},
 	}
@@ -53,6 +55,9 @@ func (st *stream) decode(ctx context.Context, start progress) error {
 		}
 		if err == nil {
 			err = d.handle(ctx, message)
+		}
+		if errors.Is(err, errOtherHistory) {
+			st.restored.Store(true)
 		}
 		if err != nil {
 			return fmt.Errorf("replication: %w", err)
@@ -71,7 +76,7 @@ func (d *decoder) handle(ctx context.Context, message []byte) error {
 			return nil // The position must not pass a transaction that is only partly read.
 		}
 		d.conn.setBehind(false)
-		return d.out.flushUpTo(ctx, keepalive.ServerWALEnd, keepalive.ReplyRequested)
+		return d.reach(ctx, keepalive.ServerWALEnd, keepalive.ReplyRequested)
 	case pglogrepl.XLogDataByteID:
 		// The header has a tag of one byte, and then eight bytes each for the record's
 		// position, the end of the server's WAL, and the time of sending.
@@ -101,16 +106,17 @@ func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []by
 			return err
 		}
 		d.xid = m.Xid
-		d.at = progress{LSN: m.FinalLSN}
 		d.committed = m.CommitTime.UnixMicro() - postgresEpoch
+		d.at = progress{LSN: m.FinalLSN, Last: commit{LSN: m.FinalLSN, Time: d.committed}}
 		d.encoder.Begin(uint64(m.FinalLSN), m.Xid, m.CommitTime)
+		return d.history.begin(d.at.Last)
 	case pglogrepl.MessageTypeCommit:
 		var m pglogrepl.CommitMessage
 		if err := m.Decode(data[1:]); err != nil {
 			return err
 		}
 		d.xid = 0
-		return d.out.flushUpTo(ctx, m.TransactionEndLSN, false)
+		return d.reach(ctx, m.TransactionEndLSN, false)
 	case pglogrepl.MessageTypeRelation:
 		var m pglogrepl.RelationMessage
 		if err := m.Decode(data[1:]); err != nil {
@@ -125,6 +131,15 @@ func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []by
 		return d.handleTruncate(ctx, record, m.RelationIDs)
 	}
 	return nil
+}
+
+// reach records that every transaction which commits before a position has been read.
+func (d *decoder) reach(ctx context.Context, lsn pglogrepl.LSN, urgent bool) error {
+	if err := d.history.reach(lsn); err != nil {
+		return err
+	}
+	d.historyChecked.Store(d.history.passed)
+	return d.out.flushUpTo(ctx, lsn, urgent)
 }
 
 // step moves on to the next change, and reports whether the log lacks it.
@@ -152,8 +167,24 @@ func (d *decoder) handleRow(ctx context.Context, record pglogrepl.LSN, data []by
 		r.notePartition(partition)
 	}
 	r.correctWholeOld(&d.row, partition)
+	collides := r.deferredKey != nil && r.deferred.collides(d.at.LSN, &d.row, r.deferredKey)
 	if !d.step(record) {
 		return nil
+	}
+	if !r.checked {
+		if err := d.checkDrift(ctx, r, partition); err != nil {
+			return err
+		}
+	}
+	if collides {
+		if err := d.addMarker(ctx, r.name, keysCollided); err != nil {
+			return err
+		}
+	}
+	if d.row.IsPartialInsert() {
+		if err := d.addMarker(ctx, r.name, valueNotSent); err != nil {
+			return err
+		}
 	}
 	encoded, err := d.encoder.Event(r.shape, &d.row)
 	return d.emit(ctx, r, encoded, err)
@@ -170,6 +201,11 @@ func (d *decoder) handleTruncate(ctx context.Context, record pglogrepl.LSN, oids
 		}
 		if !d.step(record) {
 			continue
+		}
+		if !r.checked {
+			if err := d.checkDrift(ctx, r, nil); err != nil {
+				return err
+			}
 		}
 		encoded, err := d.encoder.Truncate(r.shape)
 		if err := d.emit(ctx, r, encoded, err); err != nil {
@@ -188,7 +224,9 @@ func (d *decoder) emit(ctx context.Context, r *relation, encoded []byte, err err
 		}
 		r.gapAt = d.at.LSN
 		d.warnOnce(ctx, fmt.Errorf("table %q has gaps: %w", r.name, err))
-		return d.out.add(ctx, d.gap(r.name, event.Upstream), d.at)
+		marker := d.marker(r.name, finding{cause: err.Error(), rowsChanged: true})
+		marker.Txn = d.xid
+		return d.out.add(ctx, marker, d.at)
 	}
 	if err != nil {
 		return fmt.Errorf("table %q: %w", r.name, err)

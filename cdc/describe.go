@@ -51,7 +51,10 @@ func (s *Source) describe(ctx context.Context, name string) (table.Info, error) 
 	if err != nil {
 		return table.Info{}, err
 	}
-	info := table.Info{Name: t.Channel(), Key: t.Key(), FullIdentity: t.FullIdentity()}
+	if err := catalog.ReadTypeParts(ctx, s.pool, t); err != nil {
+		return table.Info{}, err
+	}
+	info := table.Info{Name: t.Channel(), Key: t.Key(), FullIdentity: t.FullIdentity(), Version: stateOf(t).version()}
 	for i, c := range t.Columns {
 		info.Columns = append(info.Columns, table.Column{
 			Name: c.Name, Type: c.TypeName, Class: types[i].Class, Identity: t.InIdentity(c), Omitted: !t.Sends(c),

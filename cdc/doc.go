@@ -24,9 +24,14 @@
 //  5. Only then does the heartbeat confirm the position to Postgres, which may now
 //     discard the WAL before it (heartbeat.go).
 //
-// Some things change a table's rows and leave no change in the WAL, such as
-// detaching a partition. The source polls the catalog to notice them, and appends a
-// gap marker, which tells subscribers that they may have missed events.
+// # Migrations
+//
+// Some things change what a SELECT gives and leave no change in the WAL, such as renaming
+// a column or detaching a partition. The source keeps an inventory of its tables in the
+// store, and compares it with the catalog at every start, every second, and before the
+// first row of a new shape. For each difference it appends a gap marker with the cause.
+// Live tables then load their rows again. A marker that says [event.Event.OnlyShape] is
+// no gap to other subscribers, because they have missed no change.
 //
 // # Files
 //
@@ -38,9 +43,11 @@
 //	selection.go    the tables that the configuration asks for
 //	plan.go         decides what the publication needs
 //	publication.go  creates and alters the publication
+//	restore.go      keeps away from the publication while a restore is running
 //	slot_decide.go  decides whether the slot can go on from the checkpoint
 //	slot.go         reads, creates and replaces the slot
 //	fault.go        errors that come with their fix
+//	warnings.go     Warnings: what is wrong although the stream works
 //	check.go        Check, for `gateway doctor`
 //	detach.go       Detach, for `gateway detach`
 //
@@ -51,14 +58,21 @@
 //	socket.go       paces the reads of that connection during a backlog
 //	decode.go       turns messages into events
 //	relation.go     what the decoder knows of each table
+//	history.go      notices a server that was restored from a copy of its disk
+//	deferred.go     notices rows that share a deferrable key within a transaction
 //	batch.go        the queue between the decoder and the log
 //	store.go        appends to the log
 //	checkpoint.go   what is stored with each append
 //	heartbeat.go    confirms positions, and notices a silent server
 //	watch.go        measures the lag, and times the polls of the catalog
+//
+// Noticing migrations:
+//
 //	poll.go         polls the catalog, and queues gap markers
 //	inventory.go    what one poll remembers of the tables for the next
-//	compare.go      decides which tables are due a gap
+//	compare.go      decides which tables are due a gap, and why
+//	drift.go        compares a row's description with the catalog
+//	summary.go      what the first release stored in place of an inventory
 //
 // Serving subscribers:
 //

@@ -37,7 +37,7 @@ func faultf(fix, format string, args ...any) error {
 
 func (f *fault) Error() string { return f.what + "; to fix it: " + f.fix }
 
-func finding(severity pubsub.Level, err error) pubsub.Finding {
+func findingOf(severity pubsub.Level, err error) pubsub.Finding {
 	if f, ok := errors.AsType[*fault](err); ok {
 		return pubsub.Finding{Level: severity, Message: f.what, Fix: f.fix}
 	}

@@ -1,79 +1,145 @@
 package cdc
 
 import (
+	"bytes"
+	"compress/gzip"
+	"encoding/json"
 	"fmt"
 	"hash/crc32"
-	"math"
+	"maps"
+	"slices"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
 )
 
-const (
-	// maxStoredTables bounds what the inventory adds to every append.
-	maxStoredTables = 16
-	// everyOID is a limit on OIDs that leaves nothing out.
-	everyOID = math.MaxUint32
-)
-
-// An inventory remembers the published tables from one poll to the next, and across
-// restarts. Comparing it with the catalog shows what the WAL does not: that a table
-// was dropped, renamed or taken out of the publication, or that a partition came,
-// went or was truncated.
+// An inventory remembers the published tables, by name, from one poll of the catalog to
+// the next and across restarts. Comparing it with the catalog shows what the WAL does
+// not: that a table, its columns, its types, its key or its partitions have changed.
 //
-// It is part of the checkpoint, so its JSON and its hashes are a stored format.
+// Its JSON and its hashes are a stored format.
 type inventory struct {
-	Tables map[string]inventoryEntry `json:"tables,omitempty"`
-	// Sum adds up the Member hashes of the tables, and Highest is their highest OID.
-	// When there are too many tables, the checkpoint holds only these two.
-	Sum     uint32 `json:"sum,omitempty"`
-	Highest uint32 `json:"highest,omitempty"`
+	Publication uint32                `json:"publication"` // its OID
+	Tables      map[string]tableState `json:"tables"`
 }
 
-// An inventoryEntry describes one table. Only Member is set if the table has no partitions.
-type inventoryEntry struct {
-	Member  uint32 `json:"member"`            // a hash of which table it is, and how it is published
-	Leaves  uint32 `json:"leaves,omitempty"`  // a hash of the partitions' OIDs
-	Files   uint32 `json:"files,omitempty"`   // a hash of the partitions' files
-	Highest uint32 `json:"highest,omitempty"` // the highest OID of a partition
+// A tableState is what an inventory remembers of one table.
+type tableState struct {
+	// Member is a hash of which table this is, and of how it is published.
+	Member uint32 `json:"member"`
+	// Key is a hash of the key, and of the replica identity.
+	Key uint32 `json:"key"`
+	// Access is a hash of whatever else decides if the table can have a snapshot.
+	Access     uint32                    `json:"access"`
+	File       uint32                    `json:"file"`
+	Columns    []columnState             `json:"columns"`
+	TypeParts  map[string]uint32         `json:"type_parts,omitempty"` // hashes of [catalog.Table.TypeParts]
+	Partitions map[uint32]partitionState `json:"partitions,omitempty"` // by OID
+}
+
+type columnState struct {
+	Number int    `json:"number"`
+	Name   string `json:"name"`
+	Type   uint32 `json:"type"`
+	// Details is a hash of the type's length or precision, the collation, and whether the column is sent.
+	Details   uint32 `json:"details"`
+	ChangedBy uint32 `json:"changed_by"`
+}
+
+type partitionState struct {
+	File uint32 `json:"file"`
+	Link uint32 `json:"link"` // a hash of [catalog.Relation.Link]
 }
 
 func hash(values ...any) uint32 { return crc32.ChecksumIEEE(fmt.Appendln(nil, values...)) }
 
-// entryOf describes a table, counting only the partitions with an OID up to limit.
-// With an earlier entry's Highest as the limit, it leaves out the partitions made since.
-func entryOf(t *catalog.Table, limit uint32) inventoryEntry {
-	entry := inventoryEntry{Member: hash(t.OID, t.Channel(), t.Entry, t.Publication.Skipped)}
-	for _, leaf := range t.Leaves {
-		if leaf.OID <= limit {
-			entry.Leaves += hash(leaf.OID)
-			entry.Files += hash(leaf.File)
-			entry.Highest = max(entry.Highest, leaf.OID)
-		}
-	}
-	return entry
-}
-
-// inventoryOf describes the tables with an OID up to limit.
-func inventoryOf(published []*catalog.Table, limit uint32) *inventory {
-	inv := &inventory{Tables: make(map[string]inventoryEntry)}
+func inventoryOf(pub catalog.Publication, published []*catalog.Table) *inventory {
+	inv := &inventory{Publication: pub.OID, Tables: make(map[string]tableState, len(published))}
 	for _, t := range published {
-		if t.OID <= limit {
-			entry := entryOf(t, everyOID)
-			inv.Tables[t.Channel()] = entry
-			inv.Sum += entry.Member
-			inv.Highest = max(inv.Highest, t.OID)
-		}
+		inv.Tables[t.Channel()] = stateOf(t)
 	}
 	return inv
 }
 
-// forCheckpoint returns either the entries or their sum, as the checkpoint stores them.
-func (inv *inventory) forCheckpoint() *inventory {
-	if len(inv.Tables) > maxStoredTables {
-		return &inventory{Sum: inv.Sum, Highest: inv.Highest}
+func stateOf(t *catalog.Table) tableState {
+	state := tableState{
+		Member: hash(t.OID, t.Entry, t.Publication.ChangedBy),
+		Access: hash(t.Readable, t.RowSecurity, t.Inherited),
+		File:   t.File,
 	}
-	return &inventory{Tables: inv.Tables}
+	var inIdentity []int
+	for _, c := range t.Columns {
+		state.Columns = append(state.Columns, columnState{
+			Number: c.Number, Name: c.Name, Type: c.Type, Details: hash(c.Modifier, c.Collation, t.Sends(c)), ChangedBy: c.ChangedBy,
+		})
+		if t.InIdentity(c) {
+			inIdentity = append(inIdentity, c.Number)
+		}
+	}
+	state.Key = hash(t.Key(), t.KeyIndexes, inIdentity)
+	if len(t.TypeParts) > 0 {
+		state.TypeParts = map[string]uint32{}
+	}
+	for part, text := range t.TypeParts {
+		state.TypeParts[part] = hash(text)
+	}
+	if len(t.Leaves) > 0 {
+		state.Partitions = map[uint32]partitionState{}
+	}
+	for _, leaf := range t.Leaves {
+		state.Partitions[leaf.OID] = partitionState{File: leaf.File, Link: hash(leaf.Link)}
+	}
+	return state
 }
 
-// onlySum reports whether the inventory comes from a checkpoint that had no room for the entries.
-func (inv *inventory) onlySum() bool { return inv.Tables == nil && inv.Highest != 0 }
+// version is a hash of all that a subscription's plan can depend on.
+func (s tableState) version() uint32 {
+	columns := slices.Clone(s.Columns)
+	for i := range columns {
+		columns[i].ChangedBy = 0
+	}
+	return hash(s.Member, s.Key, s.Access, columns, s.TypeParts)
+}
+
+// sameShape reports whether two columns look alike in a record.
+func (c columnState) sameShape(other columnState) bool {
+	c.ChangedBy = other.ChangedBy
+	return c == other
+}
+
+// describes reports whether the inventory has a table as it is in t. The inventory may be nil.
+// Files and transaction ids are left out: they never change back, so a later poll cannot miss them.
+func (inv *inventory) describes(t *catalog.Table) bool {
+	if inv == nil {
+		return false
+	}
+	known := inv.Tables[t.Channel()]
+	now := stateOf(t)
+	return known.Member == now.Member && known.Key == now.Key && known.Access == now.Access &&
+		slices.EqualFunc(known.Columns, now.Columns, columnState.sameShape) &&
+		maps.Equal(known.TypeParts, now.TypeParts) &&
+		maps.EqualFunc(known.Partitions, now.Partitions, func(a, b partitionState) bool { return a.Link == b.Link })
+}
+
+// encode compresses the inventory, so that thousands of tables fit one value of the store.
+func (inv *inventory) encode() ([]byte, error) {
+	var data bytes.Buffer
+	compressor := gzip.NewWriter(&data)
+	if err := json.NewEncoder(compressor).Encode(inv); err != nil {
+		return nil, err
+	}
+	err := compressor.Close()
+	return data.Bytes(), err
+}
+
+// parseInventory returns nil if there is no stored inventory that can be read.
+func parseInventory(stored []byte) *inventory {
+	decompressor, err := gzip.NewReader(bytes.NewReader(stored))
+	if err != nil {
+		return nil
+	}
+	inv := new(inventory)
+	if json.NewDecoder(decompressor).Decode(inv) != nil {
+		return nil
+	}
+	return inv
+}

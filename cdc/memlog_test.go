@@ -16,6 +16,7 @@ type memLog struct {
 	mu         sync.Mutex
 	events     []*event.Event
 	checkpoint []byte
+	inventory  []byte
 	entries    uint64
 	hook       hook
 }
@@ -33,6 +34,19 @@ func (l *memLog) Checkpoint() []byte {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.checkpoint
+}
+
+func (l *memLog) Inventory() []byte {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.inventory
+}
+
+func (l *memLog) SaveInventory(_ context.Context, inventory []byte) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.inventory = inventory
+	return nil
 }
 
 func (l *memLog) Save(ctx context.Context, checkpoint []byte) error {

@@ -59,16 +59,16 @@ type plan struct {
 	add      []*catalog.Table
 	unfit    []*catalog.Table // to take out, because publishing them may make the application's updates fail
 	unwanted []*catalog.Table // to take out, because the configuration does not ask for them
-	refusals []error          // faults that keep the source from starting
-	warnings []error          // faults that leave the other tables working
+	failures []error          // faults of the tables that were asked for by name, which doctor fails on
+	warnings []error          // faults of other tables
 }
 
 // planPublication decides on every table, and words the faults. It makes no query.
 //
-// A table's fault is a refusal if the configuration asks for the table by name and
-// it is the gateway's job to publish it. Otherwise the fault is a warning.
+// A table's fault is a failure if the configuration asks for the table by name and it is the
+// gateway's job to publish it. Otherwise the fault is a warning. Neither stops the other tables.
 func planPublication(wanted selection, srv server, pub catalog.Publication, tables []*catalog.Table) plan {
-	p := plan{refusals: creationFaults(wanted, srv, pub)}
+	p := plan{failures: creationFaults(wanted, srv, pub)}
 	mayAlter := pub.Managed && !wanted.empty()
 	missing := slices.Clone(wanted.names)
 	for _, t := range tables {
@@ -78,7 +78,7 @@ func planPublication(wanted selection, srv server, pub catalog.Publication, tabl
 		}
 		why, fix := t.Unfit()
 		facts := tableFacts{mayAlter: mayAlter, wanted: wanted.has(t), listed: t.Listed, published: t.Published(), unfit: why != "", owned: t.Owned}
-		refuse := named && mayAlter
+		fails := named && mayAlter
 		switch decideTable(facts) {
 		case leaveTable:
 		case publishTable:
@@ -87,14 +87,14 @@ func planPublication(wanted selection, srv server, pub catalog.Publication, tabl
 			p.unwanted = append(p.unwanted, t)
 		case removeUnfit:
 			p.unfit = append(p.unfit, t)
-			p.addFault(refuse, faultf(fix, "%s", why))
+			p.addFault(fails, faultf(fix, "%s", why))
 		case reportUnfit:
-			p.addFault(refuse, faultf(fix, "%s", why))
+			p.addFault(fails, faultf(fix, "%s", why))
 		case reportUnpublished:
-			p.addFault(refuse, faultf(addTableSQL(t),
+			p.addFault(fails, faultf(addTableSQL(t),
 				"table %q is not in the publication %q, which the gateway did not make and so leaves alone", t.Channel(), pub.Name))
 		case reportNotOwned:
-			p.addFault(refuse, faultf(fmt.Sprintf("ALTER TABLE %s OWNER TO %s; -- or have its owner make the publication", t.SQL(), catalog.Quote(srv.Role)),
+			p.addFault(fails, faultf(fmt.Sprintf("ALTER TABLE %s OWNER TO %s; -- or have its owner make the publication", t.SQL(), catalog.Quote(srv.Role)),
 				"the role %q does not own table %q, and so may not publish it", srv.Role, t.Channel()))
 		}
 	}
@@ -105,9 +105,9 @@ func planPublication(wanted selection, srv server, pub catalog.Publication, tabl
 	return p
 }
 
-func (p *plan) addFault(refuse bool, err error) {
-	if refuse {
-		p.refusals = append(p.refusals, err)
+func (p *plan) addFault(fails bool, err error) {
+	if fails {
+		p.failures = append(p.failures, err)
 	} else {
 		p.warnings = append(p.warnings, err)
 	}

@@ -65,8 +65,8 @@ func TestPlanPublication(t *testing.T) {
 				t.Fatal(err)
 			}
 			p := planPublication(wanted, server{MayCreate: c.mayCreate}, c.pub, tables)
-			if len(p.add) != c.add || !onlyFault(p.refusals, c.refusal) || !onlyFault(p.warnings, c.warning) {
-				t.Errorf("got %d tables to add, the refusals %v and the warnings %v", len(p.add), p.refusals, p.warnings)
+			if len(p.add) != c.add || !onlyFault(p.failures, c.refusal) || !onlyFault(p.warnings, c.warning) {
+				t.Errorf("got %d tables to add, the failures %v and the warnings %v", len(p.add), p.failures, p.warnings)
 			}
 		})
 	}

@@ -1,26 +1,37 @@
 package cdc
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
+	"reflect"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pglogrepl"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
-	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 var errPublicationGone = errors.New("the publication was dropped")
 
 // A poller holds what one poll of the catalog hands to the next.
 type poller struct {
+	// inventory is nil until the first poll, unless one was stored. It is replaced only
+	// after the gap markers for what has changed are on disk. Any goroutine may read it.
+	inventory atomic.Pointer[inventory]
+
 	// lock is held during a poll, and guards the other fields. It is a channel so
 	// that the wait for it can be cancelled.
-	lock      chan struct{}
-	inventory *inventory // nil if there is nothing to compare with
+	lock chan struct{}
+	// withoutInventory judges the tables while there is no inventory to compare them with. It is nil if nothing was promised before.
+	withoutInventory func([]*catalog.Table) map[string]finding
+	// trimmed is set once the tables that are no longer asked for have been taken out of the publication.
+	trimmed bool
 	// retryAt holds, by OID, when to try again to publish a table after a failure.
 	retryAt map[uint32]time.Time
 	// publishedEmpty holds the OIDs of new tables that were published before they held a row.
@@ -29,10 +40,9 @@ type poller struct {
 	rewriteDeadlines map[string]pglogrepl.LSN
 }
 
-func newPoller(inv *inventory) poller {
-	return poller{
+func newPoller() *poller {
+	return &poller{
 		lock:             make(chan struct{}, 1),
-		inventory:        inv,
 		retryAt:          make(map[uint32]time.Time),
 		publishedEmpty:   make(map[uint32]bool),
 		rewriteDeadlines: make(map[string]pglogrepl.LSN),
@@ -40,9 +50,14 @@ func newPoller(inv *inventory) poller {
 }
 
 // pollCatalog brings the publication in line with the configuration, and stores a gap
-// for each table whose rows may have changed without an event. It returns once those
-// gaps are on disk. Concurrent calls take turns.
-func (st *stream) pollCatalog(ctx context.Context) error {
+// marker for each table that has changed in a way that the WAL does not show. It returns
+// once those markers are on disk. Concurrent calls take turns.
+func (st *stream) pollCatalog(ctx context.Context) error { return st.poll(ctx, st.updatePublication) }
+
+// pollInventory is pollCatalog without changing the publication, so it waits for no table's lock.
+func (st *stream) pollInventory(ctx context.Context) error { return st.poll(ctx, st.surveyOwn) }
+
+func (st *stream) poll(ctx context.Context, survey func(context.Context) (catalog.Publication, []*catalog.Table, error)) error {
 	select {
 	case st.poller.lock <- struct{}{}:
 		defer func() { <-st.poller.lock }()
@@ -51,102 +66,77 @@ func (st *stream) pollCatalog(ctx context.Context) error {
 	}
 	quick, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	tables, err := st.updatePublication(quick)
+	pub, tables, err := survey(quick)
 	if err != nil {
 		return err
 	}
 	published := slices.DeleteFunc(tables, func(t *catalog.Table) bool { return !t.Published() })
-	next, gaps, err := st.findGaps(quick, published)
+	if err := catalog.ReadTypeParts(quick, st.pool, published...); err != nil {
+		return err
+	}
+	next := inventoryOf(pub, published)
+	findings, err := st.judgeTables(quick, published, next)
 	if err != nil {
 		return err
 	}
-	previous := st.poller.inventory
-	if len(gaps) == 0 && previous != nil && maps.Equal(next.Tables, previous.Tables) {
+	if len(findings) == 0 && reflect.DeepEqual(next, st.poller.inventory.Load()) {
 		return nil
 	}
-	return st.storeInventory(ctx, next, gaps)
+	return st.storeInventory(ctx, next, findings)
 }
 
-// updatePublication adds the tables that are asked for, and takes out those that have
-// become unfit. It returns the tables as they are afterwards.
-func (st *stream) updatePublication(ctx context.Context) ([]*catalog.Table, error) {
+// surveyOwn is survey, and fails unless the publication is still the one that the stream began with.
+func (st *stream) surveyOwn(ctx context.Context) (catalog.Publication, []*catalog.Table, error) {
 	pub, tables, err := st.survey(ctx)
-	if err != nil {
-		return nil, err
+	if err == nil && pub.OID != st.publication {
+		err = errPublicationGone
 	}
-	if !pub.Exists() {
-		return nil, errPublicationGone
-	}
-	p := planPublication(st.wanted, st.server, pub, tables)
-	for _, err := range slices.Concat(p.refusals, p.warnings) {
-		st.warnOnce(ctx, err)
-	}
-	retryAt := st.poller.retryAt
-	maps.DeleteFunc(retryAt, func(_ uint32, at time.Time) bool { return time.Now().After(at) })
-	p.add = slices.DeleteFunc(p.add, func(t *catalog.Table) bool { return !retryAt[t.OID].IsZero() })
-	if len(p.add) == 0 && len(p.unfit) == 0 {
-		return tables, nil
-	}
-
-	// Waiting for locked tables may take only half of the time, so that the poll can still finish.
-	altering, cancel := context.WithTimeout(ctx, queryTimeout/2)
-	defer cancel()
-	if err := st.unpublish(altering, p.unfit); err != nil {
-		st.warnOnce(ctx, err)
-	}
-	for _, t := range p.add {
-		if altering.Err() != nil {
-			break
-		}
-		empty, err := st.publish(altering, t)
-		st.poller.publishedEmpty[t.OID] = empty
-		if err != nil {
-			st.warnOnce(ctx, err)
-			retryAt[t.OID] = time.Now().Add(5 * st.tick)
-		}
-	}
-	_, tables, err = st.survey(ctx)
-	return tables, err
+	return pub, tables, err
 }
 
-// findGaps acts on the verdicts of compare. It returns the next inventory, and the
-// sorted names of the tables that are due a gap.
-func (st *stream) findGaps(ctx context.Context, published []*catalog.Table) (next *inventory, gaps []string, err error) {
-	previous := st.poller.inventory
-	verdicts := compare(previous, published, st.missedRows)
-	for name, v := range verdicts {
-		if v == tableAddedLate || v == tableRemoved || v == tableAltered {
-			gaps = append(gaps, name)
+// judgeTables returns what has happened to the tables since the last inventory. If a
+// table's fate is not known yet, it changes next so that the following poll looks again.
+func (st *stream) judgeTables(ctx context.Context, published []*catalog.Table, next *inventory) (map[string]finding, error) {
+	previous := st.poller.inventory.Load()
+	if previous == nil {
+		if st.poller.withoutInventory == nil {
+			return nil, nil
 		}
-		if v == tableIntact || v == tableAltered {
-			delete(st.poller.rewriteDeadlines, name)
-		}
+		return st.poller.withoutInventory(published), nil
 	}
-
-	next = inventoryOf(published, everyOID)
+	findings := compare(previous, published, st.missedRows)
 	for _, t := range published {
 		name := t.Channel()
-		if verdicts[name] != tableRewritten {
+		before, known := previous.Tables[name]
+		if !known || findings[name].rowsChanged || !before.partitionRewritten(t) {
+			delete(st.poller.rewriteDeadlines, name)
 			continue
 		}
 		outcome := judgeRewrite(st.rewriteFactsOf(t))
 		if outcome == rewriteNoticed {
 			if err := st.setRewriteDeadline(ctx, name); err != nil {
-				return nil, nil, err
+				return nil, err
 			}
 		}
 		switch outcome {
 		case rewriteNoticed, rewritePending:
-			next.Tables[name] = previous.Tables[name] // The next poll must find the rewrite again.
+			next.Tables[name].keepFiles(before)
 		case rewriteMissed:
-			gaps = append(gaps, name)
+			findings[name] = partitionRewrote
 			delete(st.poller.rewriteDeadlines, name)
 		case rewriteStreamed:
 			delete(st.poller.rewriteDeadlines, name)
 		}
 	}
-	slices.Sort(gaps)
-	return next, gaps, nil
+	return findings, nil
+}
+
+// keepFiles gives the partitions the files that they had before, so that the next poll finds their rewrite again.
+func (s tableState) keepFiles(before tableState) {
+	for oid, partition := range s.Partitions {
+		partition.File = cmp.Or(before.Partitions[oid].File, oid)
+		s.Partitions[oid] = partition
+	}
 }
 
 // missedRows reports whether a table that is new in the publication may hold rows that
@@ -176,26 +166,38 @@ func (st *stream) setRewriteDeadline(ctx context.Context, name string) error {
 	return st.ensureFlushed(ctx, now)
 }
 
-// storeInventory queues the gaps and then the inventory, and waits until they are on
-// disk. In that order, a crash can repeat a gap but cannot lose one.
-func (st *stream) storeInventory(ctx context.Context, next *inventory, gaps []string) error {
+// storeInventory stores the findings' markers, and then the inventory. In that order, a crash can repeat a gap but cannot lose one.
+func (st *stream) storeInventory(ctx context.Context, next *inventory, findings map[string]finding) error {
 	out := batcher{queue: st.queue}
-	for _, name := range gaps {
-		st.logger.Warn("a table's rows may have changed without events, as it, its partitions or its place in the publication changed", "table", name)
-		if err := out.add(ctx, st.gap(name, event.Upstream), progress{}); err != nil {
+	for _, name := range slices.Sorted(maps.Keys(findings)) {
+		f := findings[name]
+		if f.rowsChanged {
+			st.logger.Warn("a table's rows may have changed without events; its subscribers get a gap", "table", name, "cause", f.cause)
+		} else {
+			st.logger.Info("live tables load their rows again", "table", name, "cause", f.cause)
+		}
+		if err := out.add(ctx, st.marker(name, f), progress{}); err != nil {
 			return err
 		}
 	}
-	stored, err := out.flushWithInventory(ctx, next.forCheckpoint())
+	if err := out.flushAndWait(ctx); err != nil {
+		return err
+	}
+	encoded, err := next.encode()
 	if err != nil {
 		return err
 	}
-	st.poller.inventory = next
-	clear(st.poller.publishedEmpty)
-	select {
-	case <-stored:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
+	// A caller that gives up must not cut this write short, because the stream would then have to end.
+	err = st.log.SaveInventory(st.ctx, encoded)
+	if pubsub.CodeOf(err) == pubsub.TooLarge {
+		st.warnOnce(ctx, fmt.Errorf("there are too many tables to remember across a restart, so live tables will load again after each: %w", err))
+		err = st.log.SaveInventory(st.ctx, nil)
 	}
+	if err != nil {
+		st.fail(fmt.Errorf("write to the log: %w", err))
+		return err
+	}
+	st.poller.inventory.Store(next)
+	clear(st.poller.publishedEmpty)
+	return nil
 }

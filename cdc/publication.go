@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -15,46 +18,119 @@ func addTableSQL(t *catalog.Table) string {
 	return "ALTER PUBLICATION " + catalog.Quote(t.Publication.Name) + " ADD TABLE " + t.Target() + ";"
 }
 
-// preparePublication makes the publication if there is none, or else takes out
-// the tables that are no longer asked for. Adding tables to an existing publication is
-// left to pollCatalog, which also stores the gaps that they may need.
-func (s *Source) preparePublication(ctx context.Context, srv server) (created bool, err error) {
-	pub, tables, err := s.survey(ctx)
+// preparePublication makes the publication if there is none, and notes its OID. Adding tables to a
+// publication that exists is left to pollCatalog, which also stores the gaps that they may need.
+func (st *stream) preparePublication(ctx context.Context) (created bool, err error) {
+	pub, err := catalog.ReadPublication(ctx, st.pool, st.cfg.Publication)
 	if err != nil {
 		return false, err
 	}
-	p := planPublication(s.wanted, srv, pub, tables)
-	cannotCreate := len(creationFaults(s.wanted, srv, pub)) > 0
-	refusedAtFirstStart := len(p.refusals) > 0 && !s.wasLive.Load()
-	if cannotCreate || refusedAtFirstStart {
-		return false, errors.Join(p.refusals...)
+	if faults := creationFaults(st.wanted, st.server, pub); len(faults) > 0 {
+		return false, errors.Join(faults...)
 	}
-	if pub.Exists() {
-		return false, s.unpublish(ctx, p.unwanted)
+	known := st.poller.inventory.Load()
+	replaced := known != nil && known.Publication != pub.OID
+	if !st.wanted.empty() && (replaced || !pub.Exists()) {
+		if err := st.awaitRestore(ctx, st.checkpoint.LSN != 0); err != nil {
+			return false, err
+		}
 	}
-	statements := []string{pub.Create()}
-	for _, t := range p.add {
-		statements = append(statements, addTableSQL(t))
+	pub, tables, err := st.survey(ctx)
+	if err != nil {
+		return false, err
 	}
-	if _, err := s.pool.Exec(ctx, strings.Join(statements, " ")); err != nil {
-		return false, fmt.Errorf("create publication: %w", err)
+	created = !pub.Exists()
+	if created {
+		if err := st.createPublication(ctx, pub, planPublication(st.wanted, st.server, pub, tables).add); err != nil {
+			return false, err
+		}
+		pub, err = catalog.ReadPublication(ctx, st.pool, st.cfg.Publication)
 	}
-	s.logger.Info("created the publication", "publication", pub.Name, "tables", len(p.add))
-	return true, nil
+	st.publication = pub.OID
+	return created, err
 }
 
-// unpublish takes tables out of the publication. It skips those that the publication does not name.
+// createPublication makes the publication with its tables. If one of them is locked, it
+// makes it empty, and polls then add the tables one by one.
+func (s *Source) createPublication(ctx context.Context, pub catalog.Publication, tables []*catalog.Table) error {
+	// The timeout is shorter than Postgres's deadlock_timeout, so a deadlock with a migration never ends the migration.
+	statements := []string{"SET LOCAL lock_timeout = '250ms';", pub.Create()}
+	for _, t := range tables {
+		statements = append(statements, addTableSQL(t))
+	}
+	_, err := s.pool.Exec(ctx, strings.Join(statements, " "))
+	if sqlState(err) != "" && len(tables) > 0 {
+		return s.createPublication(ctx, pub, nil)
+	}
+	if err != nil {
+		return fmt.Errorf("create publication: %w", err)
+	}
+	s.logger.Info("created the publication", "publication", pub.Name, "tables", len(tables))
+	return nil
+}
+
+// updatePublication adds the tables that are asked for, and takes out those that have
+// become unfit. It returns the publication and the tables as they are afterwards.
+func (st *stream) updatePublication(ctx context.Context) (catalog.Publication, []*catalog.Table, error) {
+	pub, tables, err := st.surveyOwn(ctx)
+	if err != nil {
+		return pub, nil, err
+	}
+	p := planPublication(st.wanted, st.server, pub, tables)
+	st.setWarnings(ctx, slices.Concat(p.failures, p.warnings, st.standbyWarning(ctx)))
+
+	remove := p.unfit
+	if !st.poller.trimmed { // A table that is renamed later stays, because it may be renamed back.
+		remove = append(remove, p.unwanted...)
+		st.poller.trimmed = len(p.unwanted) == 0
+	}
+	retryAt := st.poller.retryAt
+	maps.DeleteFunc(retryAt, func(_ uint32, at time.Time) bool { return time.Now().After(at) })
+	add := slices.DeleteFunc(p.add, func(t *catalog.Table) bool { return !retryAt[t.OID].IsZero() })
+	if len(add) == 0 && len(remove) == 0 {
+		return pub, tables, nil
+	}
+	if a, err := st.readActivity(ctx); err != nil || a.PGRestore {
+		add = nil // pg_restore would fail on a table that is in the publication already.
+	}
+
+	// Waiting for locked tables may take only half of the time, so that the poll can still finish.
+	altering, cancel := context.WithTimeout(ctx, queryTimeout/2)
+	defer cancel()
+	if err := st.unpublish(altering, remove); err != nil {
+		st.warnOnce(ctx, err)
+	} else {
+		st.poller.trimmed = true
+	}
+	for _, t := range add {
+		if altering.Err() != nil {
+			break
+		}
+		empty, err := st.publish(altering, t)
+		st.poller.publishedEmpty[t.OID] = empty
+		if err != nil {
+			st.warnOnce(ctx, err)
+			retryAt[t.OID] = time.Now().Add(5 * st.tick)
+		}
+	}
+	return st.surveyOwn(ctx)
+}
+
+// unpublish takes tables out of the publication. It skips those that the publication does not name, and goes on after a failure.
 func (s *Source) unpublish(ctx context.Context, tables []*catalog.Table) error {
+	var failures []error
 	for _, t := range tables {
 		if !t.Listed {
 			continue
 		}
-		if _, err := s.pool.Exec(ctx, "ALTER PUBLICATION "+catalog.Quote(s.cfg.Publication)+" DROP TABLE "+t.Target()); err != nil {
-			return fmt.Errorf("take table %q out of the publication: %w", t.Channel(), err)
+		_, err := s.pool.Exec(ctx, "SET LOCAL lock_timeout = '2s'; ALTER PUBLICATION "+catalog.Quote(s.cfg.Publication)+" DROP TABLE "+t.Target())
+		if err != nil {
+			failures = append(failures, fmt.Errorf("take table %q out of the publication, which will be tried again: %w", t.Channel(), err))
+			continue
 		}
 		s.logger.Info("took a table out of the publication", "table", t.Channel())
 	}
-	return nil
+	return errors.Join(failures...)
 }
 
 // publish adds a table, and reports whether it has never held a row.

@@ -32,6 +32,13 @@ type relation struct {
 	// announce changes to such a type.
 	composite bool
 
+	// current is the table as the catalog had it, or nil if it is gone. It is kept until checkDrift has run.
+	current *catalog.Table
+	checked bool
+
+	deferredKey []int // the places of the key's columns, if the key is deferrable
+	deferred    deferredKeys
+
 	partitioned bool
 	// narrow holds, by OID, the identity columns of each partition that was last
 	// described without REPLICA IDENTITY FULL.
@@ -45,6 +52,7 @@ func (d *decoder) announce(m *pglogrepl.RelationMessage) *relation {
 	if old := d.relations[m.RelationID]; old != nil {
 		r.partitioned = old.partitioned
 		r.narrow = old.narrow
+		r.deferred = old.deferred
 	}
 	d.relations[m.RelationID] = r
 	return r
@@ -124,6 +132,12 @@ func (d *decoder) readCatalog(ctx context.Context, r *relation) (err error) {
 		if err != nil {
 			return err
 		}
+		if t != nil {
+			if err := catalog.ReadTypeParts(ctx, d.pool, t); err != nil {
+				return err
+			}
+		}
+		r.current = t
 		r.setLayout(t)
 		r.provisional = !now.sees(d.xid)
 	}
@@ -168,6 +182,12 @@ func (r *relation) setLayout(t *catalog.Table) {
 		}
 	}
 	r.layout = l
+	r.deferredKey = nil
+	if t != nil && t.HasDeferrableKey() {
+		for _, name := range l.Key {
+			r.deferredKey = append(r.deferredKey, slices.Index(l.Columns, name))
+		}
+	}
 }
 
 // notePartition records the replica identity of one of r's partitions.

@@ -11,8 +11,8 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 )
 
-// errOvertaken means that a gap was stored after the snapshot was taken. The snapshot
-// may then lack the very changes that the gap stands for.
+// errOvertaken means that a gap was stored after the snapshot was taken, or belongs to a
+// transaction that the snapshot does not see. The snapshot may then lack the very changes that the gap stands for.
 var errOvertaken = errors.New("the table keeps having gaps")
 
 // bounds returns two positions in the log. Any snapshot taken from now on sees every
@@ -81,7 +81,7 @@ func (st *stream) findSeam(ctx context.Context, name string, m moment, visibleUp
 	if err := st.log.Scan(ctx, st.prefix+name, visibleUpTo, end, f.add); err != nil {
 		return table.Seam{}, fmt.Errorf("read the log: %w", err)
 	}
-	if f.lastGap > endBefore {
+	if f.lastGap > endBefore || f.unseenGap {
 		return table.Seam{}, errOvertaken
 	}
 	return f.seam(end), nil
@@ -91,6 +91,7 @@ func (st *stream) findSeam(ctx context.Context, name string, m moment, visibleUp
 type seamFinder struct {
 	moment
 	lastSeen, lastGap event.Position
+	unseenGap         bool
 	unseen            map[uint32]event.Position // the first event of each transaction that the snapshot does not see
 }
 
@@ -98,6 +99,7 @@ func (f *seamFinder) add(e *event.Event) {
 	switch {
 	case e.IsGap():
 		f.lastGap = max(f.lastGap, e.Pos)
+		f.unseenGap = f.unseenGap || (e.Txn != 0 && !f.sees(e.Txn))
 	case e.Kind != event.Message:
 	case f.sees(e.Txn):
 		f.lastSeen = max(f.lastSeen, e.Pos)

@@ -45,11 +45,12 @@ func (sel selection) named(t *catalog.Table) bool { return slices.Contains(sel.n
 // has reports whether t is asked for. A prefix matches no partition, because a
 // partition's changes are published under its parent's name.
 func (sel selection) has(t *catalog.Table) bool {
-	name := t.Channel()
-	if sel.named(t) {
-		return true
-	}
-	return !t.Partition && slices.ContainsFunc(sel.prefixes, func(p string) bool { return strings.HasPrefix(name, p) })
+	return sel.named(t) || (!t.Partition && sel.matches(t.Channel()))
+}
+
+// matches reports whether a table's name is listed, or has a listed prefix.
+func (sel selection) matches(name string) bool {
+	return slices.Contains(sel.names, name) || slices.ContainsFunc(sel.prefixes, func(p string) bool { return strings.HasPrefix(name, p) })
 }
 
 // survey reads the publication, its tables, and every table in the schemas that the configuration mentions.

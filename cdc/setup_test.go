@@ -152,7 +152,7 @@ func tablesThatLeave(f *fixture) {
 }
 
 func manyTables(f *fixture) {
-	for i := range 3 * maxStoredTables {
+	for i := range 100 {
 		f.exec(fmt.Sprintf("CREATE TABLE t%d ()", i))
 	}
 	f.exec("CREATE PUBLICATION ratatosk FOR ALL TABLES")
@@ -168,7 +168,7 @@ func manyTables(f *fixture) {
 	a.expect()
 	a.stop()
 	f.exec("DROP TABLE t1")
-	f.start().expect("gap cdc:* upstream")
+	f.start().expect("gap cdc:public.t1 upstream")
 }
 
 func writerDuringPublish(f *fixture) {

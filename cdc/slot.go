@@ -24,6 +24,7 @@ type slot struct {
 	Behind    int64  // the bytes of WAL past Confirmed
 	PID       int32  // of the backend that holds it, or zero
 	Holder    string // that backend's application_name
+	Failover  bool   // standbys keep a copy of it
 }
 
 // readSlot returns nil if there is no slot.
@@ -32,7 +33,8 @@ func (s *Source) readSlot(ctx context.Context) (*slot, error) {
 		SELECT coalesce(r.plugin = 'pgoutput' AND r.database = current_database(), false), coalesce(r.database, ''),
 			coalesce(r.wal_status = 'lost', false) OR to_jsonb(r) ->> 'invalidation_reason' IS NOT NULL,
 			coalesce(r.confirmed_flush_lsn, '0/0')::text, coalesce(pg_current_wal_flush_lsn() - r.confirmed_flush_lsn, 0)::int8,
-			coalesce(r.active_pid, 0), coalesce((SELECT application_name FROM pg_stat_activity WHERE pid = r.active_pid), '')
+			coalesce(r.active_pid, 0), coalesce((SELECT application_name FROM pg_stat_activity WHERE pid = r.active_pid), ''),
+			coalesce(to_jsonb(r) ->> 'failover' = 'true', false)
 		FROM pg_replication_slots r WHERE r.slot_name = $1`, s.cfg.Slot) // The rows carry the error.
 	sl, err := pgx.CollectOneRow(rows, pgx.RowToAddrOfStructByPos[slot])
 	switch {
@@ -101,7 +103,7 @@ func (st *stream) prepareSlot(ctx context.Context, sl *slot, newPublication bool
 		position:            st.checkpoint.LSN,
 		gapOwed:             st.checkpoint.Lost,
 		walEnd:              system.XLogPos,
-		diverged:            diverged,
+		diverged:            diverged || st.restored.Load(),
 		predatesPublication: newPublication || st.undecodable.Load(),
 		temporary:           st.cfg.TemporarySlot,
 		maxLag:              st.cfg.MaxLag,
@@ -115,9 +117,17 @@ func (st *stream) prepareSlot(ctx context.Context, sl *slot, newPublication bool
 	cp.Timeline = system.Timeline
 	cp.Lost = false
 	st.confirmed.Store(uint64(cp.LSN))
+	if decision.action == resumeSlot {
+		st.confirmed.Store(uint64(sl.Confirmed))
+	}
+	if sl == nil || !sl.Failover || decision.action == replaceSlot {
+		st.enableFailover(ctx)
+	}
 	st.walEnd.Store(uint64(system.XLogPos))
 	if decision.gap {
-		return st.log.Append(ctx, []*event.Event{st.gap(allTables, event.SlotLost)}, cp.encode())
+		marker := st.marker(allTables, finding{cause: "the replication slot could not be used: " + decision.why, rowsChanged: true})
+		marker.Reason = event.SlotLost
+		return st.log.Append(ctx, []*event.Event{marker}, cp.encode())
 	}
 	return st.log.Save(ctx, cp.encode())
 }
@@ -132,7 +142,7 @@ func (st *stream) applySlotDecision(ctx context.Context, decision slotDecision, 
 		if decision.gap {
 			st.logger.Warn("the replication slot has moved on without this gateway; changes may have been missed", "slot", st.cfg.Slot)
 		}
-		st.checkpoint.progress = progress{LSN: sl.Confirmed}
+		st.checkpoint.progress = startingAt(sl.Confirmed)
 	case replaceSlot:
 		if decision.gap || sl != nil {
 			st.logger.Warn("making a new replication slot; changes may have been missed", "slot", st.cfg.Slot, "why", decision.why)
@@ -141,11 +151,13 @@ func (st *stream) applySlotDecision(ctx context.Context, decision slotDecision, 
 		if err != nil {
 			return err
 		}
-		st.checkpoint.progress = progress{LSN: start}
+		st.checkpoint.progress = startingAt(start)
 		// Making a slot waits for every running transaction, so all that were streamed are visible.
 		st.checkpoint.Invisible = nil
 		// The log starts afresh here, so what happened to the tables before needs no gaps of its own.
-		st.checkpoint.Inventory = nil
+		st.checkpoint.Summary = nil
+		st.poller.inventory.Store(nil)
+		st.poller.withoutInventory = nil
 	}
 	return nil
 }
@@ -159,6 +171,7 @@ func (st *stream) createSlot(ctx context.Context, dropFirst, gapOwed bool) (pglo
 		}
 	}
 	st.undecodable.Store(false)
+	st.restored.Store(false)
 	st.checkpoint.Lost = gapOwed
 	if err := st.log.Save(ctx, st.checkpoint.encode()); err != nil {
 		return 0, err
@@ -177,31 +190,53 @@ func (st *stream) createSlot(ctx context.Context, dropFirst, gapOwed bool) (pglo
 	return pglogrepl.ParseLSN(made.ConsistentPoint)
 }
 
+// enableFailover asks Postgres 17 and later to keep a copy of the slot on the standbys that are set up for it.
+// A server that refuses still streams.
+func (st *stream) enableFailover(ctx context.Context) {
+	if st.server.VersionNumber < 170000 || st.cfg.TemporarySlot {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	if err := st.conn.pg.Exec(ctx, "ALTER_REPLICATION_SLOT "+quotedSlot(st.cfg.Slot)+" (FAILOVER true)").Close(); err != nil {
+		st.warnOnce(ctx, fmt.Errorf("the slot cannot be made a failover slot, so a failover will give a gap: %w", err))
+	}
+}
+
 // quotedSlot quotes a slot's name, which a replication command would otherwise refuse if it starts with a digit.
 func quotedSlot(name string) string { return `"` + name + `"` }
 
 // diverged reports whether the server's WAL is not the one that the checkpoint was taken in.
+// After a promotion, it may move the checkpoint back to where the new timeline begins.
 func (st *stream) diverged(ctx context.Context, system pglogrepl.IdentifySystemResult) (bool, error) {
 	cp := &st.checkpoint
 	switch {
 	case cp.LSN == 0:
 		return false, nil
-	case cp.System != system.SystemID || cp.LSN > system.XLogPos || cp.Timeline > system.Timeline:
+	case cp.System != system.SystemID || cp.Timeline > system.Timeline:
 		return true, nil
 	case cp.Timeline == system.Timeline:
-		return false, nil
+		return cp.LSN > system.XLogPos, nil
 	}
 	history, err := pglogrepl.TimelineHistory(ctx, st.conn.pg, system.Timeline)
 	if err != nil {
 		return false, fmt.Errorf("read timeline history: %w", err)
 	}
-	// The server was promoted. Each line of its history has an earlier timeline, and the
-	// position at which the server left that timeline.
-	for line := range strings.Lines(string(history.Content)) {
-		if words := strings.Fields(line); len(words) >= 2 && words[0] == strconv.Itoa(int(cp.Timeline)) {
+	fork, found := forkOf(string(history.Content), cp.Timeline)
+	if found && fork < cp.LSN && cp.Last.LSN != 0 && cp.Last.LSN < fork {
+		// The standby lacked the end of the old WAL, but nothing in that part was for the log.
+		cp.progress = progress{LSN: fork, Last: cp.Last}
+	}
+	return !found || fork < cp.LSN, nil
+}
+
+// forkOf returns the position at which a server left an earlier timeline. Each line of its history has a timeline and that position.
+func forkOf(history string, timeline int32) (fork pglogrepl.LSN, found bool) {
+	for line := range strings.Lines(history) {
+		if words := strings.Fields(line); len(words) >= 2 && words[0] == strconv.Itoa(int(timeline)) {
 			fork, err := pglogrepl.ParseLSN(words[1])
-			return fork < cp.LSN, err
+			return fork, err == nil
 		}
 	}
-	return true, nil
+	return 0, false
 }

@@ -32,7 +32,7 @@ const (
 type slotDecision struct {
 	action slotAction
 	gap    bool   // subscribers may have missed changes, and must be told
-	why    string // for replaceSlot, what is wrong with the old slot
+	why    string // what is wrong with the slot, if it is replaced or there is a gap
 }
 
 func decideSlot(f slotFacts) slotDecision {
@@ -44,20 +44,20 @@ func decideSlot(f slotFacts) slotDecision {
 	switch {
 	case f.slot == nil:
 		return replace("it is gone")
+	case f.temporary && !f.slot.Invalid:
+		return slotDecision{action: refuseSlot}
 	case f.slot.Invalid:
 		return replace("Postgres has invalidated it")
 	case f.diverged:
 		return replace("the server is another one, or was restored to an earlier time")
 	case f.predatesPublication:
 		return replace("it is older than the publication")
-	case f.temporary:
-		return slotDecision{action: refuseSlot}
 	case exceedsMaxLag(int64(f.walEnd-max(f.slot.Confirmed, f.position)), f.maxLag):
 		return replace("it is further behind than max_lag")
 	case firstStart:
 		return slotDecision{action: adoptSlot}
 	case f.gapOwed || f.slot.Confirmed > f.position:
-		return slotDecision{action: adoptSlot, gap: true}
+		return slotDecision{action: adoptSlot, gap: true, why: "it has moved on without this gateway"}
 	}
 	return slotDecision{action: resumeSlot}
 }

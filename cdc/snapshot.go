@@ -24,6 +24,10 @@ const nearEnd = 16 << 20
 // late transaction and no new gap. It pauses for 21 ms in all.
 var seamRetries = backoff.Policy{Window: 6 * time.Millisecond, Doublings: 2, Slots: 1, Tries: 4}
 
+// errUnrecorded means that a snapshot sees a table otherwise than the inventory has it. If the table
+// then changed back, no poll would notice, and the client would keep rows of the passing shape.
+var errUnrecorded = errors.New("the table keeps being altered")
+
 var errNotLive = pubsub.Errorf(pubsub.Unavailable, "no snapshot can be taken while the database is not being followed")
 
 // Snapshot calls row with each current row of a table, and returns where those rows
@@ -31,8 +35,8 @@ var errNotLive = pubsub.Errorf(pubsub.Unavailable, "no snapshot can be taken whi
 // Snapshot holds a transaction open meanwhile, so row must be quick. Four snapshots
 // may run at once, and further calls block until it is their turn.
 //
-// Its error is Unavailable unless Stream is live throughout, and Forbidden if
-// the gateway's role may not read every row.
+// Its error is Unavailable unless Stream is live throughout, and Forbidden if the
+// gateway's role may not read every row, or if changes would not keep the rows true.
 func (s *Source) Snapshot(ctx context.Context, q table.Query, row func(record []byte) error) (table.Seam, error) {
 	st := s.current.Load()
 	if st == nil {
@@ -68,13 +72,21 @@ func (st *stream) snapshot(ctx context.Context, q table.Query, row func([]byte) 
 	for attempt := range seamRetries.Attempts(ctx) {
 		var t *catalog.Table
 		t, seam, err = st.begin(ctx, conn.Conn(), q.Table)
-		unclean := len(seam.Late) > 0 || errors.Is(err, errOvertaken)
+		unclean := len(seam.Late) > 0 || errors.Is(err, errOvertaken) || errors.Is(err, errUnrecorded)
 		lastTry := attempt.Failures+1 == seamRetries.Tries
 		if unclean && !lastTry {
 			if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {
 				return seam, err
 			}
+			if errors.Is(err, errUnrecorded) {
+				if err := st.pollInventory(ctx); err != nil {
+					return seam, err
+				}
+			}
 			continue
+		}
+		if err == nil && q.Version != 0 && q.Version != stateOf(t).version() {
+			err = table.ErrAltered
 		}
 		if err == nil {
 			err = st.readRows(ctx, conn.Conn(), t, q.Equal, row)
@@ -101,10 +113,10 @@ func (st *stream) begin(ctx context.Context, conn *pgx.Conn, name string) (*cata
 	// After a TRUNCATE or a rewrite, a table looks empty to older snapshots. So the table is
 	// locked first, and LOCK takes no snapshot. The timeout keeps one locked table from
 	// holding up the snapshots of other tables for ever.
-	_, err = conn.Exec(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '10s'; "+
+	_, err = conn.Exec(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '2s'; "+
 		"LOCK TABLE "+catalog.Quote(schema, relation)+" IN ACCESS SHARE MODE")
 	if sqlState(err) == lockTimeout {
-		return nil, table.Seam{}, pubsub.Errorf(pubsub.Unavailable, "table %q is locked, as by ALTER TABLE; try again when that has ended", name)
+		return nil, table.Seam{}, pubsub.Errorf(pubsub.Unavailable, "table %q is locked, as by ALTER TABLE", name)
 	}
 	if sqlState(err) != "" && ctx.Err() == nil {
 		err = st.explainLockError(ctx, conn, name, err)
@@ -120,6 +132,12 @@ func (st *stream) begin(ctx context.Context, conn *pgx.Conn, name string) (*cata
 	t, err := st.readableTable(ctx, conn, name)
 	if err != nil {
 		return nil, table.Seam{}, err
+	}
+	if err := catalog.ReadTypeParts(ctx, conn, t); err != nil {
+		return nil, table.Seam{}, err
+	}
+	if !st.poller.inventory.Load().describes(t) {
+		return nil, table.Seam{}, errUnrecorded
 	}
 	st.invisible.forgetVisible(now)
 	seam, err := st.findSeam(ctx, t.Channel(), now, visibleUpTo, endBefore)
@@ -138,7 +156,7 @@ func (st *stream) explainLockError(ctx context.Context, conn *pgx.Conn, name str
 	return lockErr
 }
 
-// readableTable returns a table if it is published and the role may read all its rows.
+// readableTable returns a table if it is published, and a snapshot of it would stay true.
 func (st *stream) readableTable(ctx context.Context, q catalog.Querier, name string) (*catalog.Table, error) {
 	t, err := st.findTable(ctx, q, name)
 	switch {
@@ -147,13 +165,14 @@ func (st *stream) readableTable(ctx context.Context, q catalog.Querier, name str
 	case !t.Published():
 		return nil, st.notPublished(t)
 	}
-	if err := checkReadable(t, st.server.Role); err != nil {
+	if err := checkSnapshot(t, st.server.Role); err != nil {
 		return nil, pubsub.Errorf(pubsub.Forbidden, "%v", err)
 	}
 	return t, nil
 }
 
-func checkReadable(t *catalog.Table, role string) error {
+// checkSnapshot refuses a table whose rows, kept up by its changes, would not equal what a SELECT gives.
+func checkSnapshot(t *catalog.Table, role string) error {
 	switch {
 	case !t.Readable:
 		return faultf(fmt.Sprintf("GRANT USAGE ON SCHEMA %[1]s TO %[3]s; GRANT SELECT ON %[2]s TO %[3]s;", catalog.Quote(t.Schema), t.SQL(), catalog.Quote(role)),
@@ -161,6 +180,12 @@ func checkReadable(t *catalog.Table, role string) error {
 	case t.RowSecurity:
 		return faultf("ALTER ROLE "+catalog.Quote(role)+" BYPASSRLS;",
 			"row-level security would hide rows of table %q from a snapshot, though not from its changes", t.Channel())
+	case t.Inherited:
+		return faultf("use declarative partitions, or subscribe to the tables' changes without snapshot",
+			"other tables inherit from table %q, and their rows are part of it but their changes are not", t.Channel())
+	case len(t.Publication.Skipped) > 0:
+		return faultf("ALTER PUBLICATION "+catalog.Quote(t.Publication.Name)+" SET (publish = 'insert, update, delete, truncate');",
+			"the publication %q leaves out %s, so a snapshot of table %q would not stay true", t.Publication.Name, strings.Join(t.Publication.Skipped, ", "), t.Channel())
 	}
 	return nil
 }

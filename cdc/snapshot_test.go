@@ -218,7 +218,9 @@ func gapsAndSeams(f *fixture) {
 	f.must(err)
 
 	out := batcher{queue: c.queue}
-	f.must(out.add(f.Context(), a.gap(allTables, event.SlotLost), progress{}))
+	marker := a.marker(allTables, tableReplaced)
+	marker.Reason = event.SlotLost
+	f.must(out.add(f.Context(), marker, progress{}))
 	f.must(out.flush(f.Context()))
 	a.expect(slotLost)
 	_, err = c.findSeam(f.Context(), "public.t", now, visibleUpTo, before)

@@ -2,7 +2,6 @@ package cdc
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -75,12 +74,14 @@ type Source struct {
 	current   atomic.Pointer[stream] // nil unless Stream is live
 	walEnd    atomic.Uint64          // where the server's WAL was last seen to end
 	confirmed atomic.Uint64          // the position on disk, which the heartbeat confirms to the server
-	// wasLive is set once Stream has been live. From then on a fault in one table is only
-	// a warning, because a dropped table must not stop the others at the next reconnection.
-	wasLive atomic.Bool
+	// restored is set when the WAL before the checkpoint has turned out not to be the one that was streamed.
+	restored atomic.Bool
 	// undecodable is set when the slot holds changes from a time when the publication did not exist.
 	undecodable atomic.Bool
-	warned      sync.Map // its keys are the messages that warnOnce has logged
+	disturbedAt time.Time // since when Stream has been waiting for a restore; only Stream uses it
+
+	warnings atomic.Pointer[[]string]
+	warned   sync.Map // its keys are the messages that warnOnce has logged
 }
 
 // New checks the configuration, and does not connect. No event's data will be longer than maxEvent.
@@ -133,17 +134,13 @@ func (s *Source) Lag() int64 {
 	return max(0, int64(s.walEnd.Load()-s.confirmed.Load()))
 }
 
+// Expects reports whether a table would be served if it existed and were published. It makes no query.
+func (s *Source) Expects(name string) bool { return s.wanted.empty() || s.wanted.matches(name) }
+
 // Close closes the connections, and blocks while any is in use. The caller must
 // first end the calls of Stream and Snapshot.
 func (s *Source) Close() {
 	s.descriptions.Close()
 	s.flushes.Close()
 	s.pool.Close()
-}
-
-// warnOnce logs an error only the first time, because every poll of the catalog would repeat it.
-func (s *Source) warnOnce(ctx context.Context, err error) {
-	if _, repeated := s.warned.LoadOrStore(err.Error(), nil); !repeated && ctx.Err() == nil {
-		s.logger.Warn("a table is not followed", "error", err)
-	}
 }

@@ -43,8 +43,9 @@ func (st *stream) store(ctx context.Context) error {
 		}
 
 		st.logged.advance(st.checkpoint.LSN)
-		confirmedBefore := st.confirmed.Swap(uint64(saved.LSN))
-		if b.urgent || confirmedBefore != uint64(saved.LSN) {
+		// Confirming the checkpoint before the WAL up to there has been checked would destroy the evidence of a restore.
+		moved := st.historyChecked.Load() && st.confirmed.Swap(uint64(saved.LSN)) != uint64(saved.LSN)
+		if b.urgent || moved {
 			st.conn.sendPosition.Send()
 		}
 		for _, stored := range b.stored {
@@ -58,9 +59,6 @@ func (st *stream) updateCheckpoint(b batch) {
 	if b.upTo != (progress{}) {
 		st.checkpoint.progress = b.upTo
 	}
-	if b.inventory != nil {
-		st.checkpoint.Inventory = b.inventory
-	}
 	if len(b.events) > 0 {
 		st.invisible.add(b.events, st.log.End())
 	}
@@ -70,7 +68,7 @@ func (st *stream) updateCheckpoint(b batch) {
 // needsWrite reports whether b must go to disk now. The current checkpoint covers b,
 // and the saved checkpoint is the one on disk.
 func (b batch) needsWrite(current, saved checkpoint) bool {
-	if len(b.events) > 0 || b.inventory != nil {
+	if len(b.events) > 0 {
 		return true
 	}
 	moved := current.progress != saved.progress

@@ -2,9 +2,10 @@ package cdc
 
 import (
 	"context"
-	"errors"
 	"sync"
+	"sync/atomic"
 
+	"github.com/jackc/pglogrepl"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/queue"
@@ -21,16 +22,20 @@ import (
 //	watch      polls the catalog for what the WAL does not show
 type stream struct {
 	*Source
-	ctx    context.Context // ends when the stream does
-	log    table.Log
-	server server
-	conn   *replicationConn
+	ctx         context.Context         // ends when the stream does
+	fail        context.CancelCauseFunc // ends it
+	log         table.Log
+	server      server
+	conn        *replicationConn
+	publication uint32 // its OID
 
 	checkpoint checkpoint // once store runs, no other goroutine may use it
 	queue      *queue.Queue[batch]
 	logged     watermark // every commit before this position has its events in the log
 	invisible  invisibleSet
-	poller     poller
+	poller     *poller
+	// historyChecked is set once the decoder's [historyCheck] has passed.
+	historyChecked atomic.Bool
 	// truncatedBy maps a partitioned table's OID to the last transaction that
 	// truncated the whole table. The decoder writes it, and polls read it.
 	truncatedBy sync.Map
@@ -44,7 +49,7 @@ type stream struct {
 // The caller must be the only writer of log, because Stream ends any other WAL
 // sender that feeds the same log.
 func (s *Source) Stream(ctx context.Context, log table.Log, live func()) error {
-	st := &stream{Source: s, log: log}
+	st := &stream{Source: s, log: log, poller: newPoller()}
 	err := st.run(ctx, live)
 	if ctx.Err() != nil {
 		return ctx.Err()
@@ -58,6 +63,7 @@ func (st *stream) run(ctx context.Context, live func()) (err error) {
 	if err != nil {
 		return err
 	}
+	st.loadInventory()
 	defer func() { st.conn.close() }()
 	if err := st.prepare(ctx); err != nil {
 		return err
@@ -67,8 +73,16 @@ func (st *stream) run(ctx context.Context, live func()) (err error) {
 	st.queue = queue.New[batch](maxQueued)
 	st.logged.advance(start.LSN)
 	st.invisible.inherit(st.checkpoint.Invisible)
-	st.poller = newPoller(st.checkpoint.Inventory)
+	slotPosition := pglogrepl.LSN(st.confirmed.Load())
+	history := newHistoryCheck(start, slotPosition)
+	st.historyChecked.Store(history.passed)
+	from := start.LSN
+	if !history.passed {
+		from = slotPosition
+	}
 
+	ctx, st.fail = context.WithCancelCause(ctx)
+	defer st.fail(nil)
 	group, ctx := errgroup.WithContext(ctx)
 	st.ctx = ctx
 	group.Go(func() error { return st.store(ctx) })
@@ -77,19 +91,29 @@ func (st *stream) run(ctx context.Context, live func()) (err error) {
 		if err := st.pollCatalog(ctx); err != nil {
 			return err
 		}
-		if err := st.conn.start(ctx, st.cfg, start.LSN); err != nil {
+		if err := st.conn.start(ctx, st.cfg, from); err != nil {
 			return err
 		}
 		// Wait cannot miss these two, because the goroutine that starts them is in the group.
 		group.Go(func() error { return st.heartbeat(ctx) })
-		group.Go(func() error { return st.decode(ctx, start) })
-		st.wasLive.Store(true)
+		group.Go(func() error { return st.decode(ctx, start, history) })
 		st.current.Store(st)
 		defer st.current.CompareAndSwap(st, nil)
 		live()
 		return st.watch(ctx)
 	})
-	return group.Wait()
+	_ = group.Wait() // The first error is the context's cause too, unless a call of fail came before it.
+	return context.Cause(ctx)
+}
+
+// loadInventory gives the poller what was known of the tables when the last stream ended.
+func (st *stream) loadInventory() {
+	if stored := parseInventory(st.log.Inventory()); stored != nil {
+		st.poller.inventory.Store(stored)
+		st.checkpoint.Summary = nil
+	} else if st.checkpoint.LSN != 0 {
+		st.poller.withoutInventory = st.checkpoint.Summary.compare
+	}
 }
 
 // prepare opens the replication connection, and readies the publication and the slot.
@@ -126,10 +150,7 @@ func (st *stream) prepare(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	created, err := st.preparePublication(quick, st.server)
-	if errors.Is(err, context.DeadlineExceeded) {
-		return faultf("end the transaction that holds a lock on one of the tables; pg_locks shows it", "%v", err)
-	}
+	created, err := st.preparePublication(quick)
 	if err != nil {
 		return err
 	}
@@ -139,7 +160,7 @@ func (st *stream) prepare(ctx context.Context) (err error) {
 // allTables stands for a table's name in a gap marker that concerns every table.
 const allTables = "*"
 
-// gap returns a gap marker for the named table.
-func (s *Source) gap(name, reason string) *event.Event {
-	return &event.Event{Kind: event.Gap, Reason: reason, Origin: s.origin, Channel: s.prefix + name}
+// marker returns the gap marker for a finding on the named table.
+func (s *Source) marker(name string, f finding) *event.Event {
+	return &event.Event{Kind: event.Gap, Reason: event.Upstream, Origin: s.origin, Channel: s.prefix + name, Data: []byte(f.cause), OnlyShape: !f.rowsChanged}
 }

@@ -102,7 +102,7 @@ func (set *invisibleSet) add(events []*event.Event, end event.Position) {
 	for _, e := range events {
 		last := len(set.spans) - 1
 		recorded := last >= 0 && set.spans[last].Newest == e.Txn
-		if recorded || e.Kind != event.Message {
+		if recorded || e.Txn == 0 {
 			continue
 		}
 		s := xidSpan{After: end, Oldest: e.Txn, Newest: e.Txn}

@@ -77,6 +77,8 @@ type Event struct {
 	// Encoding is "base64" if Data is a string that stands for bytes.
 	Encoding string          `json:"encoding,omitempty"`
 	Meta     json.RawMessage `json:"meta,omitempty"`
+	// Cause may say in words what lies behind the Reason. It is for people, and its wording can change.
+	Cause string `json:"cause,omitempty"`
 }
 
 // A Handler has a callback for each type of event. Any callback may be nil. An error

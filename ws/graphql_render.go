@@ -8,7 +8,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Write implements [gate.Transport]. Rendering takes too long for the fan-out, so it is left to WriteMore.
+// Write implements [service.Transport]. Rendering takes too long for the fan-out, so it is left to WriteMore.
 func (c *graphQLClient) Write(items []frame.Item) (done bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -16,7 +16,7 @@ func (c *graphQLClient) Write(items []frame.Item) (done bool) {
 	return false
 }
 
-// WriteMore implements [gate.Transport].
+// WriteMore implements [service.Transport].
 func (c *graphQLClient) WriteMore() (done bool, err error) {
 	c.mu.Lock()
 	items := c.queue

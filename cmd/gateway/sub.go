@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strconv"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -176,11 +177,19 @@ func describe(e pubsub.Event) string {
 	case e.Type == pubsub.Synced:
 		return "(the snapshot is complete)"
 	case e.Type == pubsub.Gap:
-		return "(events may be missing here: " + e.Reason + ")"
+		return "(events may be missing here: " + why(e) + ")"
 	case e.Type == pubsub.Disconnected:
-		return "(disconnected: " + e.Reason + ")"
+		return "(disconnected: " + why(e) + ")"
 	case e.Encoding != "":
 		return string(e.Data) + " (" + e.Encoding + ")"
 	}
 	return string(e.Data)
+}
+
+// why returns an event's reason and cause. The cause is quoted, because it can hold the names of tables.
+func why(e pubsub.Event) string {
+	if e.Cause == "" {
+		return e.Reason
+	}
+	return e.Reason + ", " + strconv.Quote(e.Cause)
 }

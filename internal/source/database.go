@@ -23,12 +23,15 @@ type Database interface {
 	Describe(ctx context.Context, name string) (table.Info, error)
 	Coerce(ctx context.Context, column table.Column, values []string) ([]json.RawMessage, error)
 	Snapshot(ctx context.Context, q table.Query, row func(record []byte) error) (table.Seam, error)
+	Expects(name string) bool
 	Lag() int64
+	Warnings() []string
 }
 
 const (
 	describeMethod cluster.Method[string, table.Info]            = "describe"
 	coerceMethod   cluster.Method[coerceCall, []json.RawMessage] = "coerce"
+	expectsMethod  cluster.Method[string, bool]                  = "expects"
 )
 
 type coerceCall struct {
@@ -36,14 +39,20 @@ type coerceCall struct {
 	Values []string
 }
 
-// Describe implements [view.Tables].
+// Describe implements [projection.Tables].
 func (s *Set) Describe(ctx context.Context, c pubsub.Channel) (table.Info, error) {
 	return describeMethod.CallLeader(ctx, s.Node, event.OriginOf(c), listenTimeout, c.Name())
 }
 
-// Coerce implements [view.Tables].
+// Coerce implements [projection.Tables].
 func (s *Set) Coerce(ctx context.Context, c pubsub.Channel, column table.Column, values []string) ([]json.RawMessage, error) {
 	return coerceMethod.CallLeader(ctx, s.Node, event.OriginOf(c), listenTimeout, coerceCall{column, values})
+}
+
+// Expects reports whether a cdc channel's table would be served if it existed. If the source does not answer, it may be.
+func (s *Set) Expects(ctx context.Context, c pubsub.Channel) bool {
+	expected, err := expectsMethod.CallLeader(ctx, s.Node, event.OriginOf(c), listenTimeout, c.Name())
+	return expected || err != nil
 }
 
 // database runs a Database.
@@ -75,6 +84,7 @@ func (d *database) status() Status {
 	defer d.mu.Unlock()
 	status := statusOf(d.at != 0, d.err)
 	status.LagBytes = d.db.Lag()
+	status.Warnings = d.db.Warnings()
 	return status
 }
 
@@ -105,9 +115,10 @@ func (d *database) awaitUp(ctx context.Context) (at event.Position, err error) {
 	return at, nil
 }
 
-// redact keeps a connection's error, which may name hosts and roles, from clients.
+// redact keeps a connection's error, which may name hosts and roles, from clients. It lets through an error that was worded for them.
 func redact[T any](value T, err error) (T, error) {
-	if pubsub.CodeOf(err) == pubsub.Unavailable {
+	_, forClients := err.(*pubsub.Error) //nolint:errorlint // What wraps such an error is not worded for clients.
+	if pubsub.CodeOf(err) == pubsub.Unavailable && !forClients {
 		err = errDown
 	}
 	return value, err
@@ -129,7 +140,8 @@ func (d *database) lead(ctx context.Context, lease *cluster.Lease) {
 	defer coerceMethod.Serve(node, d.origin, func(ctx context.Context, call coerceCall) ([]json.RawMessage, error) {
 		return redact(d.db.Coerce(ctx, call.Column, call.Values))
 	})()
-	snapshots := &snapshots{database: d, open: map[string]*snapshot{}}
+	defer expectsMethod.Serve(node, d.origin, func(_ context.Context, name string) (bool, error) { return d.db.Expects(name), nil })()
+	snapshots := newSnapshots(d)
 	defer snapshots.tasks.Stop()
 	defer rowsMethod.Serve(node, d.origin, snapshots.read)()
 	defer d.setState(0, nil)

@@ -23,6 +23,8 @@ type Status struct {
 	State     string `json:"state"`
 	Error     string `json:"error"`
 	LagBytes  int64  `json:"lag_bytes"`
+	// Warnings say what is wrong although the source works.
+	Warnings []string `json:"warnings,omitempty"`
 	// Findings are set only when a check was asked for.
 	Findings []pubsub.Finding `json:"findings,omitempty"`
 }

@@ -11,8 +11,9 @@ import (
 
 // tableLog implements [table.Log].
 type tableLog struct {
-	set    *Set
-	writer *eventlog.Writer
+	set       *Set
+	writer    *eventlog.Writer
+	inventory *eventlog.Inventory
 
 	mu         sync.Mutex
 	checkpoint []byte
@@ -25,8 +26,12 @@ func openTableLog(ctx context.Context, set *Set, writer *eventlog.Writer) (*tabl
 	if err != nil {
 		return nil, err
 	}
+	inventory, err := writer.Inventory(ctx)
+	if err != nil {
+		return nil, err
+	}
 	end, err := set.Log.End(ctx)
-	return &tableLog{set: set, writer: writer, checkpoint: checkpoint, end: end}, err
+	return &tableLog{set: set, writer: writer, inventory: inventory, checkpoint: checkpoint, end: end}, err
 }
 
 func (t *tableLog) Checkpoint() []byte {
@@ -66,6 +71,12 @@ func (t *tableLog) Save(ctx context.Context, checkpoint []byte) error {
 	defer t.mu.Unlock()
 	t.checkpoint = checkpoint
 	return nil
+}
+
+func (t *tableLog) Inventory() []byte { return t.inventory.Value }
+
+func (t *tableLog) SaveInventory(ctx context.Context, inventory []byte) error {
+	return t.inventory.Save(ctx, inventory)
 }
 
 // End moves with the log while the tables are idle, so that a snapshot does not get a cursor that has expired.

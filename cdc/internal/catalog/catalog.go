@@ -31,6 +31,7 @@ const OwnerComment = "Managed by Ratatosk"
 type Publication struct {
 	OID       uint32 // zero if there is none of that name
 	Name      string
+	ChangedBy uint32   // the transaction that last altered its options
 	Managed   bool     // it has the OwnerComment
 	ViaRoot   bool     // partitions are published under their parent's name
 	Generated bool     // stored generated columns are published
@@ -48,14 +49,14 @@ func ReadPublication(ctx context.Context, q Querier, name string) (Publication, 
 	p := Publication{Name: name}
 	var oid *uint32
 	err := q.QueryRow(ctx, `
-		SELECT p.oid, current_setting('server_version_num')::int >= 180000,
+		SELECT p.oid, coalesce(p.xmin::text::int8, 0), current_setting('server_version_num')::int >= 180000,
 			coalesce(obj_description(p.oid, 'pg_publication') = $2, false),
 			coalesce(p.pubviaroot, true), coalesce(to_jsonb(p) ->> 'pubgencols' = 's', false),
 			array_remove(ARRAY[
 				CASE WHEN NOT p.pubinsert THEN 'insert' END, CASE WHEN NOT p.pubupdate THEN 'update' END,
 				CASE WHEN NOT p.pubdelete THEN 'delete' END, CASE WHEN NOT p.pubtruncate THEN 'truncate' END], NULL)
 		FROM (SELECT) AS one LEFT JOIN pg_publication p ON p.pubname = $1::text`,
-		name, OwnerComment).Scan(&oid, &p.GuardsGenerated, &p.Managed, &p.ViaRoot, &p.Generated, &p.Skipped)
+		name, OwnerComment).Scan(&oid, &p.ChangedBy, &p.GuardsGenerated, &p.Managed, &p.ViaRoot, &p.Generated, &p.Skipped)
 	switch {
 	case err != nil:
 		return p, fmt.Errorf("read publication: %w", err)

@@ -49,6 +49,12 @@ func (t *Table) Key() []string {
 	return sent
 }
 
+// HasDeferrableKey reports whether two rows can have the same [Table.Key] within a transaction.
+func (t *Table) HasDeferrableKey() bool {
+	hasIdentityIndex := slices.ContainsFunc(t.holders(), func(r Relation) bool { return len(r.Identity) > 0 })
+	return t.Deferrable && !hasIdentityIndex
+}
+
 // InIdentity reports whether every update and delete tells the column's old value.
 func (t *Table) InIdentity(c Column) bool {
 	return t.Sends(c) && !slices.ContainsFunc(t.holders(), func(r Relation) bool {

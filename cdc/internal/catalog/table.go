@@ -19,13 +19,16 @@ type Table struct {
 	Owned       bool // the role may add it to a publication
 	Readable    bool // the role may lock it and select from it
 	RowSecurity bool // policies would hide rows from the role
+	Inherited   bool // other tables inherit from it, so a SELECT gives their rows too
 	// Entry is the OID of the catalog row by which changes are published under this table's name, or zero.
 	Entry      uint32
 	Listed     bool // the publication names it
 	ColumnList bool // the publication names its columns
-	// Columns lacks those that a column list leaves out. After a [Survey] it has only the generated ones.
+	// Columns lacks those that a column list leaves out. After a [Survey], a table that is not published has only its generated columns.
 	Columns []Column
 	Leaves  []Relation // the partitions, at any depth, that hold rows
+	// TypeParts has the enum labels and composite fields within its columns' types. [ReadTypeParts] sets it.
+	TypeParts map[string]string
 }
 
 // A Relation is what a table and its partitions each have of their own.
@@ -36,15 +39,23 @@ type Relation struct {
 	Full         bool     // REPLICA IDENTITY FULL
 	Identity     []string // the columns of the replica identity's index, in the table's order
 	PrimaryKey   []string
-	File         uint32 // changes when it is truncated or rewritten
-	ChangedBy    uint32 // the transaction that last altered or truncated it
-	Attached     bool   // it was a table before it was a partition, so it may have brought rows
+	KeyIndexes   []uint32 // the OIDs of the indexes behind those two
+	Deferrable   bool     // the primary key is deferrable
+	File         uint32   // changes when it is truncated or rewritten
+	ChangedBy    uint32   // the transaction that last altered or truncated it
+	Attached     bool     // it was a table before it was a partition, so it may have brought rows
+	Link         string   // of a partition: the transactions that attached it and its ancestors
 }
 
 // A Column is one column of a [Table].
 type Column struct {
+	Number    int // it stays the same through a rename, and is never used again
 	Name      string
 	Type      uint32
+	Modifier  int32
+	Collation uint32
+	ChangedBy uint32 // the transaction that last altered it
+	Filled    bool   // it was added with a default, which the existing rows took on
 	TypeName  string
 	Generated string // stored, virtual, or empty for an ordinary column
 }
@@ -101,7 +112,7 @@ func readTables(ctx context.Context, q Querier, p Publication, allColumns bool, 
 	rows, _ := q.Query(ctx, tablesSQL+where, append([]any{p.OID, allColumns}, args...)...) // The rows carry the error.
 	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (*Table, error) {
 		t := &Table{Publication: p}
-		return t, row.Scan(&t.Relation, &t.Partitioned, &t.Partition, &t.Owned, &t.Readable, &t.RowSecurity,
+		return t, row.Scan(&t.Relation, &t.Partitioned, &t.Partition, &t.Owned, &t.Readable, &t.RowSecurity, &t.Inherited,
 			&t.Entry, &t.Listed, &t.ColumnList, &t.Columns, &t.Leaves)
 	})
 	if err != nil {
@@ -116,37 +127,46 @@ const indexColumns = `
 	SELECT a.attname FROM pg_index i JOIN pg_attribute a ON a.attrelid = i.indrelid
 	WHERE i.indrelid = r.oid AND i.indisvalid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]) AND `
 
-// relationJSON builds the [Relation] of the pg_class row r. A partition counts as attached
-// if it was made a partition by another transaction than the one that made its row type.
+// relationJSON builds the [Relation] of the pg_class row r, whose Link is the SQL value link.
+//
+// A partition counts as attached if it was a table before. ATTACH PARTITION updates the catalog row
+// of every column, whereas CREATE TABLE … PARTITION OF leaves some as they were made, which is by
+// the same command as the system column ctid. That tells them apart even within one transaction.
 const relationJSON = `json_build_object(
 	'OID', r.oid::int8, 'Schema', (SELECT nspname FROM pg_namespace WHERE oid = r.relnamespace), 'Name', r.relname,
 	'Logged', r.relpersistence = 'p' AND r.relkind <> 'f', 'Full', r.relreplident = 'f',
 	'Identity', ARRAY(` + indexColumns + `i.indimmediate AND
 		CASE r.relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END ORDER BY a.attnum),
 	'PrimaryKey', ARRAY(` + indexColumns + `i.indisprimary ORDER BY a.attnum),
-	'File', r.relfilenode::int8, 'ChangedBy', r.xmin::text::int8,
-	'Attached', r.relispartition AND EXISTS (
-		SELECT FROM pg_inherits h, pg_type y WHERE h.inhrelid = r.oid AND y.oid = r.reltype AND NOT h.xmin = y.xmin))`
+	'KeyIndexes', ARRAY(SELECT indexrelid::int8 FROM pg_index WHERE indrelid = r.oid AND (indisprimary OR indisreplident) ORDER BY 1),
+	'Deferrable', EXISTS (SELECT FROM pg_index WHERE indrelid = r.oid AND indisprimary AND NOT indimmediate),
+	'Link', link, 'File', r.relfilenode::int8, 'ChangedBy', r.xmin::text::int8,
+	'Attached', r.relispartition AND NOT EXISTS (
+		SELECT FROM pg_attribute own JOIN pg_attribute ctid ON ctid.attrelid = r.oid AND ctid.attnum = -1
+		WHERE own.attrelid = r.oid AND own.attnum > 0 AND NOT own.attisdropped AND own.xmin = ctid.xmin AND own.cmin = ctid.cmin))`
 
 // tablesSQL ends in AND, so a condition must follow. $1 is the publication's OID, and $2
-// says whether to read all columns or only the generated ones.
+// says whether to read all columns of tables that are not published, or only the generated ones.
 //
-// The lateral query finds the table's Entry. It looks at the table and its ancestors, any of
+// The lateral query family finds a partitioned table's partitions. The one named member finds the table's Entry. It looks at the table and its ancestors, any of
 // which may be published by name, by schema or by FOR ALL TABLES.
 // Objects below OID 16384 are Postgres's own, and are never published.
 const tablesSQL = `
-SELECT (SELECT ` + relationJSON + ` FROM pg_class r WHERE r.oid = c.oid),
+SELECT (SELECT ` + relationJSON + ` FROM pg_class r, (SELECT '' AS link) unlinked WHERE r.oid = c.oid),
 	c.relkind = 'p', c.relispartition, pg_has_role(c.relowner, 'USAGE'),
 	coalesce(has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT'), false),
 	c.relrowsecurity AND row_security_active(c.oid),
+	c.relkind = 'r' AND c.relhassubclass AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid),
 	coalesce(member.entry, 0), listed.oid IS NOT NULL, listed.prattrs IS NOT NULL,
-	(SELECT json_agg(json_build_object('Name', attname, 'Type', atttypid::int8,
+	(SELECT json_agg(json_build_object('Number', attnum, 'Name', attname, 'Type', atttypid::int8,
+			'Modifier', atttypmod, 'Collation', attcollation::int8, 'ChangedBy', a.xmin::text::int8,
+			'Filled', atthasmissing OR (c.relkind = 'p' AND EXISTS (
+				SELECT FROM pg_attribute leaf WHERE leaf.attrelid = ANY (family.oids) AND leaf.attname = a.attname AND leaf.atthasmissing)),
 			'TypeName', format_type(atttypid, atttypmod), 'Generated', attgenerated) ORDER BY attnum)
-		FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND ($2 OR attgenerated <> '')
+		FROM pg_attribute a WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND ($2 OR member.entry IS NOT NULL OR attgenerated <> '')
 			AND (listed.prattrs IS NULL OR attnum = ANY (listed.prattrs::int2[]))),
-	CASE WHEN c.relkind = 'p' THEN (
-		WITH RECURSIVE tree(oid) AS (SELECT c.oid UNION ALL SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = tree.oid)
-		SELECT json_agg(` + relationJSON + ` ORDER BY r.oid) FROM pg_class r WHERE r.oid = ANY (ARRAY(TABLE tree)) AND r.relkind <> 'p') END
+	(SELECT json_agg(` + relationJSON + ` ORDER BY r.oid)
+		FROM unnest(family.oids, family.links) kin(oid, link) JOIN pg_class r ON r.oid = kin.oid AND r.relkind <> 'p')
 FROM pg_class c
 JOIN pg_namespace n ON n.oid = c.relnamespace
 LEFT JOIN pg_publication p ON p.oid = $1
@@ -163,4 +183,10 @@ CROSS JOIN LATERAL (
 			CASE WHEN p.puballtables THEN p.oid END) AS entry
 		FROM pg_class a WHERE a.oid = ANY (c.oid || ARRAY(SELECT relid::oid FROM pg_partition_ancestors(c.oid)))) lineage
 ) member
+CROSS JOIN LATERAL (
+	WITH RECURSIVE tree(oid, link) AS (
+		SELECT c.oid, '' WHERE c.relkind = 'p'
+		UNION ALL SELECT h.inhrelid, link || ' ' || h.xmin::text FROM pg_inherits h, tree WHERE h.inhparent = tree.oid)
+	SELECT array_agg(oid) AS oids, array_agg(link) AS links FROM tree
+) family
 WHERE c.relkind IN ('r', 'p') AND c.relpersistence <> 't' AND c.oid >= 16384 AND `

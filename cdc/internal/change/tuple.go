@@ -4,6 +4,7 @@ package change
 import (
 	"encoding/binary"
 	"errors"
+	"slices"
 )
 
 // A State says what Postgres sent for a column. The values are pgoutput's.
@@ -39,6 +40,12 @@ func (r *Row) knowsOld(i int) bool {
 	}
 	state := r.Old[i].State
 	return state == Present || (state == Null && r.WholeOld)
+}
+
+// IsPartialInsert reports whether the row is an insert that lacks values. Postgres makes
+// such an insert of an update that moves a row into the publication's row filter.
+func (r *Row) IsPartialInsert() bool {
+	return r.Op == 'I' && slices.ContainsFunc(r.New, func(v Value) bool { return v.State == Unchanged })
 }
 
 var errMalformed = errors.New("malformed pgoutput row")

@@ -107,7 +107,7 @@ func (r *route) copyPage(ctx context.Context, page eventlog.Page) error {
 	if err != nil {
 		return err
 	}
-	expiry, err := r.copyGap(ctx, page.Expired, r.gaps.Expired(page.Expired))
+	expiry, err := r.copyGap(ctx, page.Expired, r.gaps.Expired(page.Expired), "")
 	if err != nil {
 		return err
 	}
@@ -117,7 +117,7 @@ func (r *route) copyPage(ctx context.Context, page eventlog.Page) error {
 		if e.Kind == event.Message {
 			copied, err = r.copyMessage(ctx, definition, p, e)
 		} else {
-			copied, err = r.copyGap(ctx, e.Pos, r.gaps.Before(e))
+			copied, err = r.copyGap(ctx, e.Pos, r.gaps.Before(e), e.Cause())
 		}
 		if err != nil {
 			return err
@@ -146,11 +146,11 @@ func (r *route) save(ctx context.Context) (err error) {
 func (r *route) keyOf(pos event.Position) string { return r.ID + r.Log.ID().At(pos) }
 
 // copyGap passes a gap on, unless the reason is empty or the target is a broker, which has no way to carry one.
-func (r *route) copyGap(ctx context.Context, at event.Position, reason string) (wait, error) {
+func (r *route) copyGap(ctx context.Context, at event.Position, reason, cause string) (wait, error) {
 	if reason == "" || event.IsBroker(r.to) {
 		return done, nil
 	}
-	marker := &event.Event{Origin: event.Local, Channel: r.to.String(), Kind: event.Gap, Reason: reason}
+	marker := &event.Event{Origin: event.Local, Channel: r.to.String(), Kind: event.Gap, Reason: reason, Data: []byte(cause)}
 	pending, err := r.Log.Submit(ctx, marker, r.keyOf(at))
 	if err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/eventlog"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
 )
 
@@ -47,7 +48,7 @@ func (r *runner) offerWaiting(ctx context.Context) error {
 		}
 		if e == nil {
 			r.finish(j)
-			r.noteGap(j.Pos, r.gaps.Expired(j.Pos))
+			r.noteGap(j.Pos, r.gaps.Expired(j.Pos), "")
 			continue
 		}
 		r.offer(j)
@@ -63,7 +64,7 @@ func (r *runner) checkRetention(ctx context.Context) error {
 	}
 	r.Read = start
 	r.awaitingMember = false
-	r.noteGap(start, r.gaps.Expired(start))
+	r.noteGap(start, r.gaps.Expired(start), "")
 	return nil
 }
 
@@ -107,13 +108,13 @@ func (r *runner) openSize() (size int) {
 
 // wants reports whether an event is a job for the group. It notes any gap that the event stands for.
 func (r *runner) wants(e *event.Event) bool {
-	r.noteGap(e.Pos, r.gaps.Before(e))
+	r.noteGap(e.Pos, r.gaps.Before(e), e.Cause())
 	if e.Kind != event.Message {
 		return false
 	}
 	verdict := r.filter.Judge(e)
 	if verdict == projection.Unknown {
-		r.noteGap(e.Pos, r.gaps.Unjudged(e))
+		r.noteGap(e.Pos, r.gaps.Unjudged(e), gap.UnjudgedCause)
 	}
 	return verdict == projection.Show
 }
@@ -137,7 +138,7 @@ func (r *runner) readAhead(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	r.Read = max(r.Read, page.Expired)
-	r.noteGap(page.Expired, r.gaps.Expired(page.Expired))
+	r.noteGap(page.Expired, r.gaps.Expired(page.Expired), "")
 	r.ahead = page.Events
 	r.aheadTo = page.Through
 	return true, nil
@@ -158,11 +159,12 @@ func (r *runner) eventOf(ctx context.Context, j *job) (*event.Event, error) {
 }
 
 // noteGap records that events may be missing, unless the reason is empty. While no member is there to be told, further gaps count as the same one.
-func (r *runner) noteGap(at event.Position, reason string) {
+func (r *runner) noteGap(at event.Position, reason, cause string) {
 	if reason == "" || r.Gap != "" {
 		return
 	}
 	r.Gap = reason
+	r.GapCause = cause
 	r.Gaps++
 	if reason == event.Expired {
 		r.Logger.Warn("a group fell behind retention, and may have missed events", "channel", r.def.Channel, "group", r.def.Name)
@@ -183,5 +185,5 @@ func (r *runner) tellGap() {
 }
 
 func (r *runner) gapFrame() frame.Fields {
-	return frame.Fields{Type: frame.Gap, Channel: r.def.Channel, Reason: r.Gap}
+	return frame.Fields{Type: frame.Gap, Channel: r.def.Channel, Reason: r.Gap, Cause: r.GapCause}
 }

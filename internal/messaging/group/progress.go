@@ -23,6 +23,7 @@ type progress struct {
 	RedriveTo event.Position `json:"redrive_to"`
 	// Gap is the reason of a gap that no member has been told of yet.
 	Gap        string `json:"gap,omitempty"`
+	GapCause   string `json:"gap_cause,omitempty"`
 	Deliveries uint64 `json:"deliveries"`
 	tally
 }

@@ -12,7 +12,7 @@ import (
 //
 //	entry  = version(1 byte) count(uvarint) event...
 //	event  = flags(1 byte) [channel] topic reason meta data txn(uvarint)
-//	flags  = kind(2 bits, lowest) format(2 bits) fromError(1 bit) sameChannel(1 bit)
+//	flags  = kind(2 bits, lowest) format(2 bits) fromError(1 bit) sameChannel(1 bit) onlyShape(1 bit)
 //
 // Each text field is a uvarint length and that many bytes. The channel is left
 // out if sameChannel says that it is the previous event's.
@@ -21,6 +21,7 @@ const (
 
 	flagFromError   = 1 << 4
 	flagSameChannel = 1 << 5
+	flagOnlyShape   = 1 << 6
 
 	smallestEvent = 6
 )
@@ -34,6 +35,9 @@ func AppendEntry(dst []byte, events []*Event) []byte {
 		flags := byte(e.Kind) | byte(e.Format)<<2
 		if e.FromError {
 			flags |= flagFromError
+		}
+		if e.OnlyShape {
+			flags |= flagOnlyShape
 		}
 		if i > 0 && e.Channel == events[i-1].Channel {
 			dst = append(dst, flags|flagSameChannel)
@@ -85,6 +89,7 @@ func DecodeEntry(origin string, data []byte) ([]*Event, error) {
 		e.Kind = Kind(flags & 3)
 		e.Format = pubsub.Format(flags >> 2 & 3)
 		e.FromError = flags&flagFromError != 0
+		e.OnlyShape = flags&flagOnlyShape != 0
 		e.Topic = string(r.field())
 		e.Reason = string(r.field())
 		e.Meta = r.field()

@@ -37,13 +37,15 @@ type Event struct {
 	Channel string
 	Topic   string // the concrete channel, if Channel is a broker's pattern
 	Reason  string // of a gap
-	Data    []byte // compact if Format is JSON, valid UTF-8 unless it is Bytes
+	Data    []byte // compact if Format is JSON, valid UTF-8 unless it is Bytes; of a marker, its cause in words
 	Meta    []byte // a JSON object, or nothing
-	Txn     uint32 // the Postgres transaction of a table change
+	Txn     uint32 // the Postgres transaction of a table change, or of a marker that was found within one
 	Kind    Kind
 	Format  pubsub.Format
 	// FromError is set on a copy of an event from an error channel. Such a copy is never reported to one again.
 	FromError bool
+	// OnlyShape is set on a table's gap marker if no change is missing, but rows that a client holds no longer fit the table.
+	OnlyShape bool
 
 	// Memo is where readers keep what they derive from the event, so that it is derived once.
 	Memo atomic.Value
@@ -57,6 +59,14 @@ func (e *Event) Size() int {
 
 // IsGap reports whether events may be missing at e.
 func (e *Event) IsGap() bool { return e.Kind != Message && e.Reason != "" }
+
+// Cause says in words why a marker is there. It is empty for a message, and for a marker whose reason says it all.
+func (e *Event) Cause() string {
+	if e.Kind == Message {
+		return ""
+	}
+	return string(e.Data)
+}
 
 // name returns the channel's name without adapter or namespace.
 func (e *Event) name() string {

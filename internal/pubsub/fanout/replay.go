@@ -145,7 +145,7 @@ func (r *replay) passExpired(through event.Position) {
 	for _, sub := range r.subs {
 		if sub.pos < through {
 			sub.pos = through
-			sub.tellGap(sub.gaps.Expired(through))
+			sub.tellGap(sub.gaps.Expired(through), "")
 		}
 	}
 }

@@ -14,8 +14,10 @@ import (
 
 // A Snapshot passes a table's rows to emit, which blocks while the client is behind.
 // It returns the projection that fits the table as it is now, and the seam at which
-// the rows meet the log. If its error is Unavailable, it is called again.
-type Snapshot func(ctx context.Context, emit func([]*frame.Frame) error) (*projection.Projection, table.Seam, error)
+// the rows meet the log. If its error is Unavailable, the client is told it as the cause of its wait, and it is called again.
+//
+// The position is zero for a client's first rows. For a reload, it is where the gap was.
+type Snapshot func(ctx context.Context, reloadAt event.Position, emit func([]*frame.Frame) error) (*projection.Projection, table.Seam, error)
 
 var snapshotRetry = backoff.Policy{Window: time.Second, Doublings: 1, Slots: 10}
 
@@ -30,10 +32,14 @@ func (sub *Subscription) startSnapshot() {
 	sub.cancelSnapshot = cancel
 	sub.seam = nil
 	take := sub.snapshot
+	var reloadAt event.Position
+	if sub.hadRows {
+		reloadAt = max(sub.pos, 1)
+	}
 	tasks.Go(func() {
 		defer cancel()
 		for range snapshotRetry.Attempts(ctx) {
-			sub.trySnapshot(ctx, take)
+			sub.trySnapshot(ctx, take, reloadAt)
 		}
 	})
 }
@@ -41,10 +47,10 @@ func (sub *Subscription) startSnapshot() {
 // trySnapshot makes one attempt, and holds no lock when it is called. Whatever takes the
 // subscription out of this snapshot also ends ctx, under the session's lock. So checking
 // ctx under that lock shows whether the rows are still wanted.
-func (sub *Subscription) trySnapshot(ctx context.Context, take Snapshot) {
+func (sub *Subscription) trySnapshot(ctx context.Context, take Snapshot, reloadAt event.Position) {
 	s := sub.session
 	sentRows := false
-	p, seam, err := take(ctx, func(rows []*frame.Frame) error {
+	p, seam, err := take(ctx, reloadAt, func(rows []*frame.Frame) error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.awaitRoom()
@@ -68,13 +74,23 @@ func (sub *Subscription) trySnapshot(ctx context.Context, take Snapshot) {
 			if sentRows { // A gap makes the client drop them.
 				sub.send(frame.Fields{Type: frame.Gap, Reason: event.Upstream, Cursor: sub.cursor()})
 			}
-			sub.announce(false)
+			sub.announceFault(err.Error())
 		default:
 			sub.send(frame.Fields{Type: frame.Error, Err: err})
 			sub.endWithReason(ReasonFor(err))
 		}
 	})
 	s.flush()
+}
+
+// announceFault tells the client why it has no rows, unless it has been told just that.
+func (sub *Subscription) announceFault(cause string) {
+	sub.sourceUp = false
+	if sub.toldUp || sub.fault != cause {
+		sub.toldUp = false
+		sub.fault = cause
+		sub.send(sub.status(nil))
+	}
 }
 
 // ReasonFor returns the reason for the Y_DISCONNECTED that follows an error which ends a subscription.
@@ -91,6 +107,7 @@ func (sub *Subscription) rejoinLog(seam table.Seam) {
 	sub.sourceUp = true
 	sub.announce(true)
 	sub.on(snapshotSent)
+	sub.hadRows = true
 	sub.joinedAt = max(sub.joinedAt, seam.Cut)
 	sub.pos = seam.Cut
 	if len(seam.Late) > 0 {

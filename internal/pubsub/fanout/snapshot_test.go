@@ -25,7 +25,7 @@ type take struct {
 }
 
 func snapshotsFrom(takes <-chan take) fanout.Snapshot {
-	return func(ctx context.Context, emit func([]*frame.Frame) error) (*projection.Projection, table.Seam, error) {
+	return func(ctx context.Context, _ event.Position, emit func([]*frame.Frame) error) (*projection.Projection, table.Seam, error) {
 		select {
 		case next := <-takes:
 			p := project(todos, "")

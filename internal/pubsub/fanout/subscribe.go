@@ -74,6 +74,8 @@ func (s *Session) locate(ctx context.Context, spec Spec, watchedFrom event.Posit
 		}
 	}
 	sub.gaps, sub.pos, gapReason = gap.Begin(spec.Since, s.fanout.logID, start, sub.joinedAt)
+	sub.gaps.HoldsRows = spec.Snapshot != nil
+	sub.hadRows = spec.Since.Cursor != nil
 	return sub, gapReason, nil
 }
 
@@ -130,7 +132,7 @@ func (sub *Subscription) begin(spec Spec, gapReason string) {
 	s.push(frame.Item{Frame: first, Tag: sub.id})
 
 	if gapReason != "" {
-		sub.tellGap(gapReason)
+		sub.tellGap(gapReason, "")
 	} else if sub.state == snapshotting {
 		sub.startSnapshot()
 	}
@@ -159,8 +161,10 @@ func (sub *Subscription) Replace(p *projection.Projection, snapshot Snapshot) {
 		}
 		sub.setProjection(p)
 		sub.snapshot = snapshot
+		sub.gaps.HoldsRows = snapshot != nil
 		if snapshot != nil { // The rows that the client has are those of the old projection.
-			sub.tellGap(event.Expired)
+			sub.session.advanceLive(sub.session.fanout.pos)
+			sub.tellGap(event.Expired, "the token's grant changed")
 		}
 	})
 	sub.session.flush()
@@ -188,6 +192,19 @@ func (sub *Subscription) End() (wasRunning bool) {
 		sub.session.fanout.removeFromTopic(sub)
 	})
 	return wasRunning
+}
+
+// Suspend is End for a subscription that will be made again. It returns the cursor to go on from, and what is left of its limit.
+func (sub *Subscription) Suspend() (cursor event.Cursor, remaining int, wasRunning bool) {
+	s := sub.session
+	s.withBothLocks(func() {
+		s.advanceLive(s.fanout.pos)
+		cursor = event.Cursor{Log: s.fanout.logID, Pos: sub.pos, Partial: sub.snapshot != nil} // A live table loads its rows again.
+		remaining = sub.remaining
+		wasRunning = sub.leaveSession()
+		s.fanout.removeFromTopic(sub)
+	})
+	return cursor, remaining, wasRunning
 }
 
 // endWithReason is End from within, with a Y_DISCONNECTED. Only the session's lock is held, so a task does the rest.

@@ -40,6 +40,8 @@ type Subscription struct {
 
 	snapshot       Snapshot // nil unless it is a live table
 	cancelSnapshot context.CancelFunc
+	hadRows        bool        // the client has had a whole snapshot, or says so with its cursor
+	fault          string      // why the last snapshot failed, if the client has been told so
 	seam           *table.Seam // set while it reads the late transactions that its snapshot lacked
 
 	// Fanout.mu guards these, which say where it is in its topic.
@@ -70,7 +72,7 @@ func (sub *Subscription) offerEphemeral(e *event.Event) {
 	case !sub.session.full() || e.Kind != event.Message:
 		sub.take(e)
 	case sub.projection != nil && sub.projection.Judge(e) == projection.Show:
-		sub.tellGap(sub.gaps.Dropped())
+		sub.tellGap(sub.gaps.Dropped(), "")
 	}
 }
 
@@ -112,7 +114,7 @@ func (sub *Subscription) takeMessage(e *event.Event) {
 		sub.sourceUp = true // A message proves it.
 		sub.announce(true)
 	}
-	sub.tellGap(sub.gaps.Before(e))
+	sub.tellGap(sub.gaps.Before(e), e.Cause())
 	sub.pos = max(sub.pos, e.Pos)
 	if sub.projection == nil {
 		return
@@ -126,7 +128,7 @@ func (sub *Subscription) takeMessage(e *event.Event) {
 		}
 		sub.deliver(f)
 	case projection.Unknown:
-		sub.tellGap(sub.gaps.Unjudged(e))
+		sub.tellGap(sub.gaps.Unjudged(e), gap.UnjudgedCause)
 	}
 }
 
@@ -140,7 +142,7 @@ func (sub *Subscription) takeMarker(e *event.Event) {
 		sub.announce(sub.sourceUp)
 	}
 	sub.pos = max(sub.pos, e.Pos)
-	sub.tellGap(sub.gaps.Before(e))
+	sub.tellGap(sub.gaps.Before(e), e.Cause())
 }
 
 // deliver queues a Y_EVENT, and counts it against the limit.
@@ -157,7 +159,7 @@ func (sub *Subscription) deliver(f *frame.Frame) {
 }
 
 // tellGap sends Y_GAP at the present position, unless the reason is empty. A live table then starts over.
-func (sub *Subscription) tellGap(reason string) {
+func (sub *Subscription) tellGap(reason, cause string) {
 	if reason == "" || sub.projection == nil {
 		return
 	}
@@ -165,13 +167,14 @@ func (sub *Subscription) tellGap(reason string) {
 	if sub.snapshot != nil {
 		sub.startSnapshot()
 	}
-	sub.send(frame.Fields{Type: frame.Gap, Reason: reason, Cursor: sub.cursor()})
+	sub.send(frame.Fields{Type: frame.Gap, Reason: reason, Cause: cause, Cursor: sub.cursor()})
 }
 
 // announce tells the client whether events are flowing, unless it knows that already.
 func (sub *Subscription) announce(up bool) {
 	if sub.toldUp != up {
 		sub.toldUp = up
+		sub.fault = ""
 		sub.send(sub.status(nil))
 	}
 }
@@ -180,7 +183,7 @@ func (sub *Subscription) status(ref json.RawMessage) frame.Fields {
 	if sub.toldUp {
 		return frame.Fields{Type: frame.Connected, Cursor: sub.cursor(), Ref: ref}
 	}
-	return frame.Fields{Type: frame.Disconnected, Reason: frame.Upstream, Ref: ref}
+	return frame.Fields{Type: frame.Disconnected, Reason: frame.Upstream, Cause: sub.fault, Ref: ref}
 }
 
 func (sub *Subscription) send(f frame.Fields) {

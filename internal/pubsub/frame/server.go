@@ -72,6 +72,7 @@ func (it Item) Append(dst []byte) []byte {
 // Fields are those of any frame that the gateway sends. Empty ones are left out.
 type Fields struct {
 	Type, Channel, Topic, Cursor, Reason string
+	Cause                                string // says in words what lies behind the Reason
 
 	Data   []byte        // left out if it is nil, except in a Y_EVENT
 	Format pubsub.Format // the format of Data
@@ -99,6 +100,7 @@ func (f Fields) Body() []byte {
 	b = appendText(b, `,"topic":`, f.Topic)
 	b = appendText(b, `,"cursor":`, f.Cursor)
 	b = appendText(b, `,"reason":`, f.Reason)
+	b = appendText(b, `,"cause":`, f.Cause)
 	b = appendText(b, `,"delivery":`, f.Delivery)
 	if f.Attempt > 0 {
 		b = append(b, `,"attempt":`...)

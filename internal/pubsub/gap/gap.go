@@ -5,7 +5,8 @@
 //
 //   - the reader's cursor cannot be resumed from ([Begin]);
 //   - retention removed events before they were read ([Detector.Expired]);
-//   - a source left a gap marker in the log ([Detector.Before]);
+//   - a source left a gap marker in the log ([Detector.Before]), though one that only
+//     says that a table's shape changed is a gap only to a reader that holds its rows;
 //   - the reader's filter cannot judge a table change ([Detector.Unjudged]);
 //   - an ephemeral event was dropped because the reader was slow ([Detector.Dropped]).
 //
@@ -42,6 +43,9 @@ func (s Since) IsNow() bool { return s == Since{} }
 // A Detector follows one reader through the log. The zero value is for a reader
 // that has a position of its own, and must be told of every gap after it.
 type Detector struct {
+	// HoldsRows is set for a reader that keeps a table's rows, and loads them again after each gap.
+	HoldsRows bool
+
 	// A reader that asked for whatever is left cannot miss anything before its first
 	// message. Gaps up to this position, where the log ended when it asked, are not told.
 	excusedUpTo event.Position
@@ -93,15 +97,22 @@ func (d *Detector) Before(e *event.Event) (reason string) {
 	if e.Kind == event.Up && e.IsGap() { // A source that starts afresh says that what came before is missing.
 		d.needsBeginning = false
 	}
+	if e.OnlyShape && !d.HoldsRows {
+		return ""
+	}
 	if e.Pos != 0 && e.Pos <= d.excusedUpTo {
 		return ""
 	}
 	return e.Reason
 }
 
-// Unjudged is called with a table change that the reader's filter cannot judge. One gap tells of a whole transaction.
+// UnjudgedCause is the cause of the gaps that [Detector.Unjudged] gives.
+const UnjudgedCause = "a change lacks a value that the filter needs, or a row that began to match came without its large values"
+
+// Unjudged is called with a table change that the reader's filter cannot judge. One gap tells of
+// a whole transaction, unless the reader holds rows: the snapshot that follows may lack the transaction.
 func (d *Detector) Unjudged(e *event.Event) (reason string) {
-	if e.Txn != 0 && e.Txn == d.unjudgedTxn {
+	if e.Txn != 0 && e.Txn == d.unjudgedTxn && !d.HoldsRows {
 		return ""
 	}
 	d.unjudgedTxn = e.Txn

@@ -40,6 +40,8 @@ func (p *Projection) judgeChange(c *change) Verdict {
 			return Unknown
 		case !was && !is:
 			return Hide
+		case c.op == "update" && !was && p.HoldsRows && c.lacksAny(p.Columns):
+			return Unknown
 		case c.op == "update" && !was:
 			verdict = enter
 			op = "insert"
@@ -79,6 +81,11 @@ func judgeable(row *filter.Doc, field string, expected kind) bool {
 		return row.Has(field)
 	}
 	return expected.admits(row.Text(field))
+}
+
+// lacksAny reports whether Postgres left the value of one of the columns out, because it is large and did not change. Nil means all columns.
+func (c *change) lacksAny(columns []string) bool {
+	return slices.ContainsFunc(names(c.fields.Get("unchanged")), func(name string) bool { return columns == nil || slices.Contains(columns, name) })
 }
 
 // touchesOnly reports whether an update is known to have changed no other columns.

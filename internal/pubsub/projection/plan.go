@@ -3,6 +3,7 @@ package projection
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"slices"
 	"strings"
 
@@ -30,6 +31,7 @@ type Request struct {
 	Transformer          string // resolved
 	Filter               json.RawMessage
 	Columns, Ops, Ignore []string
+	Snapshot             bool
 
 	GrantFilter  json.RawMessage
 	GrantColumns []string // nil is all
@@ -55,18 +57,32 @@ func (p *Planner) Plan(ctx context.Context, c pubsub.Channel, r Request) (Plan, 
 	if err := checkOps(c, r); err != nil {
 		return Plan{}, err
 	}
-	plan := Plan{Transformer: r.Transformer, Columns: r.GrantColumns, Ops: r.Ops, Restricted: granted != nil || r.GrantColumns != nil}
+	plan := Plan{Transformer: r.Transformer, Columns: r.GrantColumns, Ops: r.Ops, HoldsRows: r.Snapshot, Restricted: granted != nil || r.GrantColumns != nil}
 	both := filter.And(granted, own)
 	switch {
 	case !event.IsTable(c):
 		err = checkVisible(r.GrantColumns, own, nil)
 	case !c.IsPattern():
 		err = p.planTable(ctx, c, r, own, both, &plan)
+		if err != nil && pubsub.CodeOf(err) != pubsub.Forbidden {
+			err = misfit{err}
+		}
 	case both != nil || r.Columns != nil || r.GrantColumns != nil || r.Ignore != nil:
 		err = pubsub.Errorf(pubsub.InvalidFilter, "filters and columns, a grant's too, need one table, and %s is a pattern; subscribe to each table", c)
 	}
 	plan.Filter = both.JSON()
 	return plan, err
+}
+
+// A misfit is the error for a request that is well formed and allowed, but does not fit the table as it is now.
+type misfit struct{ error }
+
+func (m misfit) Unwrap() error { return m.error }
+
+// IsMisfit reports whether an error of [Planner.Plan] could go away if the table changed.
+func IsMisfit(err error) bool {
+	_, ok := errors.AsType[misfit](err)
+	return ok
 }
 
 func checkOps(c pubsub.Channel, r Request) error {
@@ -103,12 +119,15 @@ func checkVisible(visible []string, f *filter.Filter, named []string) error {
 	return nil
 }
 
-// planTable checks the named columns, and binds the filter's values to their columns' types. Own is the client's
-// filter, and both is that together with the grant's.
+// planTable checks the named columns, and binds the filter's values to their columns' types. The parameter
+// "own" is the client's filter, and "both" joins it with the grant's.
 func (p *Planner) planTable(ctx context.Context, c pubsub.Channel, r Request, own, both *filter.Filter, plan *Plan) error {
 	info, err := p.Tables.Describe(ctx, c)
 	if err != nil {
 		return err
+	}
+	if r.Snapshot {
+		plan.TableVersion = info.Version
 	}
 	if r.GrantColumns != nil {
 		plan.Columns = union(r.GrantColumns, info.Key)

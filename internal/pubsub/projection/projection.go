@@ -32,6 +32,10 @@ type Plan struct {
 	// Restricted is set if a grant's filter or columns are part of the plan. Data that
 	// is not an object, and that they therefore cannot judge, is then held back.
 	Restricted bool `json:"restricted,omitempty"`
+	// HoldsRows is set for a live table. A row that enters its filter is of no use to it without all its values.
+	HoldsRows bool `json:"holds_rows,omitempty"`
+	// TableVersion is the [table.Info.Version] that a live table's plan was made for.
+	TableVersion uint32 `json:"table_version,omitempty"`
 }
 
 // A Maker makes projections.
@@ -64,7 +68,7 @@ type Verdict uint8
 const (
 	Hide Verdict = iota
 	Show
-	Unknown // the change lacks a column that the filter needs, or has it with another type
+	Unknown // the change lacks a value that the filter or the subscriber needs, or has it with another type
 
 	// Callers see these two as Show.
 	enter // an update made the row match the filter, so it is shown as an insert

@@ -14,7 +14,7 @@ import (
 
 // Query returns what to ask of the database for this projection's snapshot. The database may return more rows than the projection shows.
 func (p *Projection) Query(info table.Info) table.Query {
-	q := table.Query{Table: info.Name, Equal: map[string][]string{}}
+	q := table.Query{Table: info.Name, Version: info.Version, Equal: map[string][]string{}}
 	if p.rules == nil {
 		return q
 	}

@@ -19,7 +19,7 @@ import (
 // spec works out what the fan-out is to send a subscription. It also returns the plan behind that.
 func (c *Conn) spec(sub *subscription) (spec fanout.Spec, plan projection.Plan, err error) {
 	s := c.service
-	spec = fanout.Spec{Channel: sub.channel, ID: sub.id, Limit: sub.options.Limit}
+	spec = fanout.Spec{Channel: sub.channel, ID: sub.id, Limit: cmp.Or(sub.remaining, sub.options.Limit)}
 	if sub.grant == nil {
 		return spec, plan, nil
 	}
@@ -28,7 +28,7 @@ func (c *Conn) spec(sub *subscription) (spec fanout.Spec, plan projection.Plan, 
 		return spec, plan, err
 	}
 	if sub.options.Snapshot {
-		spec.Snapshot = s.snapshot(sub.channel, *sub.grant, sub.options, plan)
+		spec.Snapshot = newLiveTable(s, sub, plan).snapshot
 	}
 	spec.Projection, err = s.deps.Projections.New(sub.channel, plan)
 	return spec, plan, err
@@ -72,7 +72,7 @@ func (c *Conn) open(sub *subscription, since gap.Since, ref json.RawMessage) err
 
 // takePlaces puts a subscription into presence, among the responders and into its group, as its
 // options ask. That happens before Y_CONNECTED, so that a client which sees that frame can rely
-// on it. The frames of those places must come after Y_CONNECTED, and starts lets them through.
+// on it. The frames of those places must come after Y_CONNECTED, so each waits until its function in the result is called.
 func (c *Conn) takePlaces(sub *subscription, plan projection.Plan) (starts []func(), err error) {
 	var joins []func(*subscription, projection.Plan) (start func(), err error)
 	if sub.options.Presence != nil {

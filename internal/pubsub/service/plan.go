@@ -3,15 +3,12 @@ package service
 import (
 	"cmp"
 	"context"
-	"sync/atomic"
 
 	"github.com/ratatosk-gateway/ratatosk/auth"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
-	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/transform"
-	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -30,7 +27,7 @@ func (s *Service) request(c pubsub.Channel, grant auth.Grant, o *frame.Options) 
 		return projection.Request{}, pubsub.Errorf(pubsub.Forbidden, "the token's grant on %s has a filter or columns, so it cannot choose the transformer %q", c, o.Transformer)
 	}
 	return projection.Request{
-		Transformer: transformer, Filter: o.Filter, Columns: o.Columns, Ops: o.Ops, Ignore: o.Ignore,
+		Transformer: transformer, Filter: o.Filter, Columns: o.Columns, Ops: o.Ops, Ignore: o.Ignore, Snapshot: o.Snapshot,
 		GrantFilter: grant.Filter, GrantColumns: grant.Columns,
 	}, nil
 }
@@ -42,33 +39,4 @@ func (s *Service) Plan(ctx context.Context, c pubsub.Channel, grant auth.Grant, 
 		return projection.Plan{}, err
 	}
 	return s.deps.Planner.Plan(ctx, c, r)
-}
-
-// snapshot returns the function that takes a subscription's snapshots. The first snapshot
-// uses the given plan. Each later one makes a new plan, because the table may have changed.
-func (s *Service) snapshot(c pubsub.Channel, grant auth.Grant, o *frame.Options, first projection.Plan) fanout.Snapshot {
-	var usedFirst atomic.Bool
-	return func(ctx context.Context, emit func([]*frame.Frame) error) (p *projection.Projection, seam table.Seam, err error) {
-		plan := first
-		if usedFirst.Swap(true) {
-			plan, err = s.Plan(ctx, c, grant, o)
-			if err != nil {
-				return nil, seam, err
-			}
-		}
-		p, err = s.deps.Projections.New(c, plan)
-		if err != nil {
-			return nil, seam, err
-		}
-		seam, err = s.deps.Sources.Snapshot(ctx, c, plan, func(rows [][]byte) error {
-			frames := make([]*frame.Frame, 0, len(rows))
-			for _, row := range rows {
-				if f := p.Row(row); f != nil {
-					frames = append(frames, f)
-				}
-			}
-			return emit(frames)
-		})
-		return p, seam, err
-	}
 }

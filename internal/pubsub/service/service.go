@@ -65,6 +65,7 @@ type Service struct {
 	deps        Deps
 	revocations *store.Table[revocation]
 	probes      *coalesce.Calls[event.Position] // of sources that are down, by channel
+	tableProbes *coalesce.Calls[string]         // of tables that do not fit their subscriptions, by channel
 	tasks       supervise.Tasks
 
 	mu        sync.Mutex
@@ -78,6 +79,7 @@ type Service struct {
 func New(deps Deps, l limits.Limits) *Service {
 	s := &Service{Limits: l, deps: deps, conns: map[string]*Conn{}, bySubject: map[string]int{}}
 	s.probes = coalesce.NewCalls(time.Minute, s.probeSource)
+	s.tableProbes = coalesce.NewCalls(time.Minute, s.probeTable)
 	s.revocations = store.NewTable(deps.State, "revocation", s.revocationChanged)
 	return s
 }
@@ -86,6 +88,7 @@ func New(deps Deps, l limits.Limits) *Service {
 func (s *Service) Close() {
 	s.tasks.Stop()
 	s.probes.Close()
+	s.tableProbes.Close()
 }
 
 // Ready returns an error unless the gateway should be sent clients.

@@ -19,7 +19,7 @@ import (
 
 // A subscription is one that a client has made. Conn.changing guards it.
 //
-// It is open once the fan-out feeds it. Until then it is waiting for its source (wait.go).
+// It is open once the fan-out feeds it. Until then it is waiting for its source or its table (wait.go).
 // It is released when it ends, for whatever reason (unsubscribe.go).
 type subscription struct {
 	channel pubsub.Channel
@@ -29,6 +29,7 @@ type subscription struct {
 
 	feed        *fanout.Subscription // nil while it is waiting
 	stopWaiting context.CancelFunc
+	remaining   int      // what was left of its limit when it last went back to waiting
 	leave       []func() // each gives up a place that it holds while open, as in a group
 	released    bool
 
@@ -223,8 +224,8 @@ func (c *Conn) start(sub *subscription, since gap.Since, ref json.RawMessage) er
 	c.subs = append(c.subs, sub)
 	c.mu.Unlock()
 	err := c.open(sub, since, ref)
-	if isUnavailable(err) && c.ctx.Err() == nil {
-		c.waitForSource(sub, since, ref)
+	if c.canWaitOut(err, sub, since) {
+		c.wait(sub, since, ref, err)
 		return nil
 	}
 	if err != nil {

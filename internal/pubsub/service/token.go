@@ -107,7 +107,7 @@ func (c *Conn) recheck(sub *subscription, before, now *auth.Caller) {
 	if sub.isWaiting() {
 		return // It will be opened with the new grant.
 	}
-	if err := c.applyGrant(sub); err != nil {
+	if err := c.applyGrant(sub); err != nil && !c.suspend(sub, err) {
 		c.release(sub)
 		c.sendError(sub, err, nil)
 		c.sendDisconnected(sub, frame.Forbidden, nil)
@@ -119,6 +119,7 @@ func (c *Conn) recheck(sub *subscription, before, now *auth.Caller) {
 func (c *Conn) applyGrant(sub *subscription) error {
 	if sub.member != nil { // The group's runner holds its projection, so it has to join again.
 		sub.feed.End()
+		sub.feed = nil
 		c.releasePlaces(sub)
 		return c.open(sub, gap.Since{}, nil)
 	}
@@ -128,4 +129,27 @@ func (c *Conn) applyGrant(sub *subscription) error {
 	}
 	sub.feed.Replace(spec.Projection, spec.Snapshot)
 	return nil
+}
+
+// suspend makes a subscription wait if its new grant cannot be applied just now, and reports
+// whether it did. Nothing more is sent under the old grant, and no event is skipped.
+func (c *Conn) suspend(sub *subscription, why error) bool {
+	var since gap.Since
+	if !sub.isWaiting() {
+		cursor, remaining, wasRunning := sub.feed.Suspend()
+		if !wasRunning {
+			return true // It has reached its limit just now.
+		}
+		since.Cursor = &cursor
+		sub.remaining = remaining
+		sub.feed = nil
+		c.releasePlaces(sub)
+	}
+	// Otherwise a token whose grant names a column that the table lacks would wait for ever, and not be refused.
+	tableIsAway := isUnavailable(why) || pubsub.CodeOf(why) == pubsub.NotFound
+	if !tableIsAway || !c.canWaitOut(why, sub, since) {
+		return false
+	}
+	c.wait(sub, since, nil, why)
+	return true
 }

@@ -9,11 +9,33 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/fanout"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/gap"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/projection"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// waitForSource tells the client that its source is down, and has a task open the subscription once the source is back.
-func (c *Conn) waitForSource(sub *subscription, since gap.Since, ref json.RawMessage) {
-	c.sendDisconnected(sub, frame.Upstream, ref)
+// canWaitOut reports whether a subscription that could not be opened should wait, and not be refused.
+//
+// Any subscription waits for a source that is out of reach. One that was established before also
+// waits for its table, which a migration may have taken away or changed for a moment.
+func (c *Conn) canWaitOut(err error, sub *subscription, since gap.Since) bool {
+	switch {
+	case err == nil || c.ctx.Err() != nil:
+		return false
+	case isUnavailable(err):
+		return true
+	case !projection.IsMisfit(err):
+		return false
+	case pubsub.CodeOf(err) == pubsub.NotFound:
+		established := since.Cursor != nil || sub.options.Group != ""
+		return established && c.service.deps.Sources.Expects(c.ctx, sub.channel)
+	default:
+		return since.Cursor != nil && sub.options.Snapshot
+	}
+}
+
+// wait tells the client why its subscription could not be opened, and has a task open it once that has passed.
+func (c *Conn) wait(sub *subscription, since gap.Since, ref json.RawMessage, why error) {
+	c.sendWaiting(sub, why, ref)
 	noLongerAwaited := func() {}
 	if !since.IsNow() || sub.options.Snapshot {
 		noLongerAwaited = c.session.Await()
@@ -22,13 +44,28 @@ func (c *Conn) waitForSource(sub *subscription, since gap.Since, ref json.RawMes
 	sub.stopWaiting = cancel
 	c.service.tasks.Go(func() {
 		defer noLongerAwaited()
+		watch := tableWatch{service: c.service, channel: sub.channel}
 		for ctx.Err() == nil {
-			_, err := c.service.probes.Do(ctx, sub.channel.String())
-			if !isUnavailable(err) {
-				c.tryOpen(sub, since, ref)
+			if !isUnavailable(why) {
+				watch.awaitChange(ctx)
+			} else if _, err := c.service.probes.Do(ctx, sub.channel.String()); isUnavailable(err) {
+				continue
 			}
+			why = c.tryOpen(sub, since, ref, why)
 		}
 	})
+}
+
+func (c *Conn) sendWaiting(sub *subscription, why error, ref json.RawMessage) {
+	c.Send(frame.Fields{Type: frame.Disconnected, Channel: sub.channel.String(), Reason: frame.Upstream, Cause: causeOf(why), Ref: ref}, sub.id)
+}
+
+// causeOf returns what a client is told about its wait. If the source is out of reach, the reason says it all.
+func causeOf(why error) string {
+	if isUnavailable(why) {
+		return ""
+	}
+	return why.Error()
 }
 
 // probeSource pauses, and then asks whether a channel's source is up. All the subscriptions that wait on one channel share one probe.
@@ -41,18 +78,23 @@ func (s *Service) probeSource(ctx context.Context, channel string) (event.Positi
 	return s.deps.Sources.Listen(ctx, c)
 }
 
-// tryOpen opens a waiting subscription, or ends it if it is refused, or leaves it waiting.
-func (c *Conn) tryOpen(sub *subscription, since gap.Since, ref json.RawMessage) {
+// tryOpen opens a waiting subscription, or ends it if it is refused, or leaves it waiting and returns why.
+func (c *Conn) tryOpen(sub *subscription, since gap.Since, ref json.RawMessage, earlier error) error {
 	c.changing.Lock()
 	defer c.changing.Unlock()
 	if sub.released {
-		return
+		return nil
 	}
-	switch err := c.open(sub, since, nil); {
+	err := c.open(sub, since, nil)
+	switch {
 	case err == nil:
 		sub.stopWaiting()
-	case !isUnavailable(err):
+	case c.ctx.Err() != nil:
+	case !c.canWaitOut(err, sub, since):
 		c.sendError(sub, err, ref)
 		c.end(sub, fanout.ReasonFor(err), nil)
+	case causeOf(err) != causeOf(earlier):
+		c.sendWaiting(sub, err, nil)
 	}
+	return err
 }

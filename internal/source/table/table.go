@@ -6,6 +6,7 @@ import (
 	"context"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
 // Info describes a published table.
@@ -17,6 +18,8 @@ type Info struct {
 	Key []string `json:"key"`
 	// FullIdentity holds the SQL that makes Postgres send whole old rows, for use in error messages.
 	FullIdentity string `json:"full_identity"`
+	// Version changes with the table's columns, types, key and partitions' identities, and with the right to read it.
+	Version uint32 `json:"version"`
 }
 
 // A Column is one column of a table.
@@ -45,11 +48,16 @@ const (
 // A Query asks for a table's current rows.
 type Query struct {
 	Table string `json:"table"`
+	// Version is that of the [Info] which the caller relies on, or zero. If the table has another, the snapshot fails.
+	Version uint32 `json:"version,omitempty"`
 	// Equal lists, by column, the wanted values in Postgres's text form. The source may
 	// leave out a row whose value in such a column is not listed. It does not have to,
 	// because the caller filters the rows again.
 	Equal map[string][]string `json:"equal,omitempty"`
 }
+
+// ErrAltered means that a table no longer has the Version that a snapshot was planned for.
+var ErrAltered = &pubsub.Error{Code: pubsub.Unavailable, Message: "the table has just been altered"}
 
 // A Seam says where a snapshot meets the log. The snapshot holds every change up to
 // Cut, except those of the Late transactions. It holds no change after Cut.
@@ -68,8 +76,8 @@ const MaxBatch = 512 << 10
 
 // A Log is one source's part of the event log.
 //
-// Only one call of Append or Save may run at a time. The other methods may be called
-// concurrently with anything. A write that returns an error may have been stored all the
+// Only one call of Append or Save may run at a time, and only one of Inventory or SaveInventory.
+// The other methods may be called concurrently with anything. A write that returns an error may have been stored all the
 // same, so the source must stop, and start again from the Checkpoint of a new Log.
 type Log interface {
 	// Checkpoint returns what was last stored, or nil if nothing ever was. It never blocks.
@@ -79,6 +87,11 @@ type Log interface {
 	Append(ctx context.Context, events []*event.Event, checkpoint []byte) error
 	// Save stores a checkpoint that covers no new events, and blocks until it is on disk.
 	Save(ctx context.Context, checkpoint []byte) error
+	// Inventory returns what SaveInventory last stored, or nil. It never blocks.
+	Inventory() []byte
+	// SaveInventory stores what the source knows of its tables, and blocks until that is on disk.
+	// It is apart from the checkpoint because it is large, and seldom changes.
+	SaveInventory(ctx context.Context, inventory []byte) error
 	// End returns a position at or after this source's last event, and before its next one.
 	// It does not wait for a write that is under way.
 	End() event.Position

@@ -36,6 +36,7 @@ type Database struct {
 type walRecord struct {
 	data      []byte
 	gapReason string
+	onlyShape bool
 }
 
 // WithDatabase gives a node a database.
@@ -87,13 +88,25 @@ func (d *Database) Truncate() {
 	})
 }
 
-// DropTable removes the table for good, which gives a gap.
+// DropTable removes the table and its rows, which gives a gap.
 func (d *Database) DropTable() {
 	d.change(func() {
 		d.wal = append(d.wal, walRecord{gapReason: event.Upstream})
 		d.dropped = true
+		clear(d.rows)
 	})
 }
+
+// CreateTable makes the table again.
+func (d *Database) CreateTable() { d.change(func() { d.dropped = false }) }
+
+// AlterTable changes the table's shape and no row, which gives a gap to live tables alone.
+func (d *Database) AlterTable() {
+	d.change(func() { d.wal = append(d.wal, walRecord{gapReason: event.Upstream, onlyShape: true}) })
+}
+
+// AlteredCause is the cause of the gap that [Database.AlterTable] gives.
+const AlteredCause = "the table was altered"
 
 // LoseSlot replaces the changes that no gateway has stored yet with a gap.
 func (d *Database) LoseSlot() {
@@ -133,6 +146,8 @@ func (d *Database) awaitRecord(ctx context.Context, index int) (e *event.Event, 
 		switch {
 		case index >= len(d.wal):
 			return false
+		case d.wal[index].onlyShape:
+			e = &event.Event{Channel: Todos, Kind: event.Gap, Reason: event.Upstream, OnlyShape: true, Data: []byte(AlteredCause)}
 		case d.wal[index].gapReason != "":
 			e = &event.Event{Channel: "cdc:*", Kind: event.Gap, Reason: d.wal[index].gapReason}
 		default:
@@ -208,6 +223,19 @@ func (d *Database) Lag() int64 {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return int64(len(d.wal) - d.stored)
+}
+
+// Expects implements [source.Database].
+func (*Database) Expects(name string) bool { return name == todosInfo.Name }
+
+// Warnings implements [source.Database]. There is one while the table is dropped.
+func (d *Database) Warnings() []string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.dropped {
+		return []string{"there is no table " + todosInfo.Name}
+	}
+	return nil
 }
 
 // Check implements [pubsub.Checker].

@@ -25,9 +25,10 @@ func (j *JSON) UnmarshalGraphQL(input any) (err error) {
 
 // A Frame is the type of that name. It is read from the frame that /v1/ws would send.
 type Frame struct {
-	Type, Channel                   string
-	Topic, Cursor, Encoding, Reason *string
-	Data, Meta                      *JSON
+	Type, Channel           string
+	Topic, Cursor, Encoding *string
+	Reason, Cause           *string
+	Data, Meta              *JSON
 
 	// A Y_ERROR has these.
 	Code    pubsub.Code

@@ -1,0 +1,65 @@
+package cdc
+
+import (
+	"context"
+	"slices"
+
+	"github.com/jackc/pglogrepl"
+
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
+)
+
+// checkDrift runs before the first row that is stored after a table was described. A poll
+// would notice a changed table within a second, but this way the gap marker comes before the
+// first row of the new shape. It also notices a change that was undone before any poll saw it.
+func (d *decoder) checkDrift(ctx context.Context, r *relation, partition *relation) error {
+	t := r.current
+	r.current = nil
+	r.checked = true
+	if t != nil && t.Published() && !d.poller.inventory.Load().describes(t) {
+		if err := d.pollInventory(ctx); err != nil {
+			return err
+		}
+	}
+	name, f := r.drift(t, partition)
+	if f == (finding{}) {
+		return nil
+	}
+	if r.provisional { // The catalog may simply not show this transaction's own changes yet. A poll will judge those.
+		f.rowsChanged = false
+	}
+	return d.addMarker(ctx, name, f)
+}
+
+// drift compares the description that a row was written under with the table as it is
+// now, which is nil if it has been dropped. It returns a finding, and the table that it concerns.
+func (r *relation) drift(t *catalog.Table, partition *relation) (name string, f finding) {
+	if t == nil {
+		return r.name, tableRemoved
+	}
+	if t.Channel() != r.name {
+		return t.Channel(), tableRenamed
+	}
+	if partition != nil && !slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool { return leaf.OID == partition.RelationID }) {
+		return r.name, partitionMoved
+	}
+	sent := slices.DeleteFunc(slices.Clone(t.Columns), func(c catalog.Column) bool { return !t.Sends(c) })
+	same := func(described *pglogrepl.RelationMessageColumn, c catalog.Column) bool {
+		return described.Name == c.Name && described.DataType == c.Type
+	}
+	if !slices.EqualFunc(r.Columns, sent, same) {
+		return r.name, columnsChanged
+	}
+	if !t.Partitioned && (r.full() != t.Full || !slices.Equal(r.identity(), t.Identity)) {
+		return r.name, keyChanged
+	}
+	return r.name, finding{}
+}
+
+// addMarker passes on a gap marker that belongs to the current transaction. It leaves the
+// position as it is, so that a crash cannot store the marker and skip the change after it.
+func (d *decoder) addMarker(ctx context.Context, name string, f finding) error {
+	marker := d.marker(name, f)
+	marker.Txn = d.xid // A snapshot that does not see this transaction is of no use after this marker.
+	return d.out.add(ctx, marker, d.out.next.upTo)
+}
