@@ -60,7 +60,7 @@ func TestEachChangeToATableHasItsFinding(t *testing.T) {
 		}, valuesRewritten},
 		"ADD VALUE":             {func(t *table) { t.TypeParts["label 2"] = "glad" }, typeExtended},
 		"RENAME VALUE":          {func(t *table) { t.TypeParts["label 1"] = "glum" }, typeRedefined},
-		"another key":           {func(t *table) { t.PrimaryKey = []string{"title"} }, keyChanged},
+		"another key":           {func(t *table) { t.Identity = []string{"title"} }, keyChanged},
 		"REPLICA IDENTITY FULL": {func(t *table) { t.Full = true }, keyChanged},
 		"REVOKE SELECT":         {func(t *table) { t.Readable = false }, accessChanged},
 		"INHERIT":               {func(t *table) { t.Inherited = true }, accessChanged},

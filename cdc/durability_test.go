@@ -196,6 +196,7 @@ func deposedGateway(f *fixture) {
 		return ctx.Err()
 	})
 	f.log.checkpoint = shared.Checkpoint()
+	f.log.inventory = shared.Inventory()
 	f.exec("INSERT INTO t VALUES (1)")
 	f.start("t").expect(inserted(1))
 	f.says(old.failure(), "administrator command")

@@ -2,6 +2,7 @@ package cdc
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -84,7 +85,6 @@ func followsTables(f *fixture) {
 func refusesUnfitTables(f *fixture) {
 	f.says(f.attempt(f.source()).failure(), "no tables are named", "--tables")
 	f.cfg.Tables = []string{"t"}
-	f.says(f.attempt(f.source()).failure(), `no table "public.t"`)
 	unfit := []string{
 		"CREATE TABLE t (id int)",
 		"CREATE TABLE t (id int PRIMARY KEY DEFERRABLE)",
@@ -98,16 +98,18 @@ func refusesUnfitTables(f *fixture) {
 	for _, sql := range unfit {
 		f.exec(sql, "INSERT INTO t VALUES (1)")
 		s := f.source()
-		err := f.attempt(s).failure()
-		f.equal(value[int](f, "SELECT (SELECT count(*) FROM pg_publication) + (SELECT count(*) FROM pg_replication_slots)"), 0)
-		f.says(err, f.finds(s, pubsub.Failure, `"public.t"`))
-		f.mend(err)
-
 		a := f.resume(s)
+		f.equal(value[int](f, "SELECT count(*) FROM pg_publication_tables"), 0)
+		warning := errors.New(strings.Join(s.Warnings(), "\n"))
+		f.says(warning, f.finds(s, pubsub.Failure, `"public.t"`))
+		f.mend(warning)
+
+		a.describe("public.t")
+		a.expect("gap cdc:public.t upstream")
 		f.exec("UPDATE t SET id = 2")
 		f.equal(string(parse[body](f, a.next()[0].Data).OldKey), `{"id":1}`)
 		a.stop()
-		_, err = s.Detach(f.Context())
+		_, err := s.Detach(f.Context())
 		f.must(err)
 		f.exec("DROP TABLE t")
 		f.log, f.read = &memLog{}, 0
@@ -206,7 +208,7 @@ func foreignPublication(f *fixture) {
 		a.describe(name)
 	}
 	f.equal(f.published(), "public.p public.t s.a")
-	a.expect("gap cdc:public.p1 upstream", "gap cdc:public.p2 upstream")
+	a.expect("gap cdc:public.p1 upstream", "gap cdc:public.p2 upstream", "gap cdc:s.a upstream")
 }
 
 func descriptions(f *fixture) {
@@ -225,7 +227,9 @@ func descriptions(f *fixture) {
 		{Name: "w", Type: "public.weather", Class: table.Other},
 		{Name: "k", Type: "character(2)", Class: table.Other},
 	}}
-	f.equal(a.describe("public.t"), want)
+	got := a.describe("public.t")
+	want.Version = got.Version
+	f.equal(got, want)
 	f.exec(want.FullIdentity)
 	f.equal(a.describe("public.t").Columns[1].Identity, true)
 

@@ -66,7 +66,7 @@
  * @typedef {Message<T> & {nack: () => boolean}} Question
  */
 
-/** @typedef {{channel: string, reason: string, cursor?: string}} Gap */
+/** @typedef {{channel: string, reason: string, cause?: string, cursor?: string}} Gap */
 
 /**
  * @typedef {object} ViewOptions
@@ -91,8 +91,9 @@
 
 /**
  * Live rows. `keys[i]` identifies `rows[i]`, and a row's object is replaced when the row changes.
+ * `omitted`, if present, names the columns that the gateway could not send for some rows.
  * @template [Row=Record<string, any>]
- * @typedef {Handle & Store<Status & {rows: readonly Row[], keys: readonly string[]}>} Table
+ * @typedef {Handle & Store<Status & {rows: readonly Row[], keys: readonly string[], omitted?: readonly string[]}>} Table
  */
 
 /**
@@ -959,7 +960,8 @@ class Feed {
           new RatatoskError(reason, `the gateway ended the subscription to ${channel}: ${reason}`, frame),
         );
       }
-      return this.interrupt(new RatatoskError("unavailable", `the source of ${channel} is down`, frame));
+      const message = frame.cause ? `${channel} is not live: ${frame.cause}` : `the source of ${channel} is down`;
+      return this.interrupt(new RatatoskError("unavailable", message, { channel }));
     }
     if (type === "Y_CONNECTED") this.#flowing = true;
     if (frame.cursor && this.#kind.resumes) this.cursor = frame.cursor;
@@ -1026,9 +1028,9 @@ const VIEW_OPTIONS = "filter transformer ops columns ignore onGap";
  * @param {ViewOptions["onGap"]} onGap
  * @param {Gap} frame
  */
-function tellGap(link, onGap, { channel, reason, cursor }) {
-  const message = `events of ${channel} may be missing (${reason}); give onGap to handle that`;
-  if (onGap) link.run(onGap, { channel, reason, cursor });
+function tellGap(link, onGap, { channel, reason, cause, cursor }) {
+  const message = `events of ${channel} may be missing (${cause ?? reason}); give onGap to handle that`;
+  if (onGap) link.run(onGap, { channel, reason, cursor, ...(cause && { cause }) });
   else link.report(new RatatoskError("gap", message, { channel }));
 }
 
@@ -1138,23 +1140,22 @@ function table(link, name, options) {
   checkOptions(options, "filter columns namespace");
   const { namespace = "default", ...fields } = options;
   const channel = /^cdc(\.[\w-]+)?:/.test(name) ? name : `cdc.${namespace}:${name}`;
-  /** @type {Map<string, object>} */
-  let rows = new Map();
-  /** @type {Map<string, object> | null} A snapshot on its way. The old rows are shown until it is complete. */
+  let rows = new Rows();
+  /** @type {Rows | null} A snapshot on its way. The old rows are shown until it is complete. */
   let staged = null;
-  /** @type {{rows: object[], keys: string[]} | null} */
+  /** @type {ReturnType<Rows["lists"]> | null} */
   let lists = null;
   const cell = new Cell(link, () => {
-    lists ??= { rows: [...rows.values()], keys: [...rows.keys()] };
+    lists ??= rows.lists();
     return { ...feed.now, ...lists };
   });
   const reset = () => {
-    staged = new Map();
+    staged = new Rows();
   };
   /** @param {any} frame */
   const take = (frame) => {
     if (frame.type === "Y_GAP") return reset();
-    if (frame.type === "Y_EVENT") applyChange(staged ?? rows, frame.data);
+    if (frame.type === "Y_EVENT") (staged ?? rows).apply(frame.data);
     else if (frame.type === "Y_SYNCED") [rows, staged] = [staged ?? rows, null];
     else return;
     if (staged) return;
@@ -1167,19 +1168,52 @@ function table(link, name, options) {
   return { ...cell.view, ready: feed.ready, close: feed.close };
 }
 
-/**
- * @param {Map<string, any>} rows
- * @param {{op: string, key: object, old_key?: object, record?: object, unchanged?: string[]}} change
- */
-function applyChange(rows, change) {
-  if (change.op === "truncate") return rows.clear();
-  const key = keyText(change.key);
-  const oldKey = change.old_key ? keyText(change.old_key) : key;
-  const old = rows.get(oldKey) ?? {};
-  if (change.op === "delete" || oldKey !== key) rows.delete(oldKey);
-  if (!change.record) return;
-  const kept = Object.entries(old).filter(([column]) => change.unchanged?.includes(column));
-  rows.set(key, { ...change.record, ...Object.fromEntries(kept) });
+/** A table's rows, by key. In a table with no key, the whole row is the key, and so one key may have several rows. */
+class Rows {
+  /** @type {Map<string, object>} */
+  #rows = new Map();
+  /** @type {Map<string, number>} How many rows a key has after its first. */
+  #copies = new Map();
+  /** @type {Set<string>} */
+  #omitted = new Set();
+
+  lists() {
+    const omitted = [...this.#omitted];
+    return { rows: [...this.#rows.values()], keys: [...this.#rows.keys()], ...(omitted.length > 0 && { omitted }) };
+  }
+
+  /** @param {{op: string, key: object, old_key?: object, record?: object, unchanged?: string[], omitted?: string[]}} change */
+  apply(change) {
+    if (change.op === "truncate") {
+      this.#copies.clear();
+      return this.#rows.clear();
+    }
+    const key = keyText(change.key);
+    const oldKey = change.old_key ? keyText(change.old_key) : key;
+    const old = this.#rows.get(oldKey) ?? {};
+    if (change.op === "delete" || oldKey !== key) this.#remove(oldKey);
+    if (!change.record) return;
+    const isNew = change.op !== "update" || oldKey !== key;
+    const keyIsWholeRow = Object.keys(change.record).every((column) => column in change.key);
+    if (isNew && keyIsWholeRow && this.#rows.has(key)) this.#copies.set(key, (this.#copies.get(key) ?? 0) + 1);
+    const kept = Object.entries(old).filter(([column]) => change.unchanged?.includes(column));
+    this.#rows.set(this.#lastPlace(key), { ...change.record, ...Object.fromEntries(kept) });
+    for (const column of change.omitted ?? []) this.#omitted.add(column);
+  }
+
+  /** @param {string} key */
+  #lastPlace(key) {
+    const copies = this.#copies.get(key);
+    return copies ? `${key}+${copies}` : key;
+  }
+
+  /** @param {string} key */
+  #remove(key) {
+    this.#rows.delete(this.#lastPlace(key));
+    const copies = this.#copies.get(key) ?? 0;
+    if (copies > 1) this.#copies.set(key, copies - 1);
+    else this.#copies.delete(key);
+  }
 }
 
 /** @param {object} key */

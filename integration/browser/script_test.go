@@ -32,7 +32,9 @@ func gatewayActions(t *testing.T, g *harness.Gateway, pg *testserver.Postgres) a
 		"sql":   func(sql string) any { pg.Exec(t, sql); return nil },
 		"select": func(query string) any {
 			var rows string
-			err := pg.Connect(t).QueryRow(t.Context(), "SELECT coalesce(jsonb_agg(q), '[]')::text FROM ("+query+") q").Scan(&rows)
+			conn := pg.Connect(t)
+			defer conn.Close(t.Context())
+			err := conn.QueryRow(t.Context(), "SELECT coalesce(jsonb_agg(q), '[]')::text FROM ("+query+") q").Scan(&rows)
 			if err != nil {
 				t.Fatalf("%s: %v", query, err)
 			}

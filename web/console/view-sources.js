@@ -6,7 +6,7 @@ import { grid } from "./grid.js";
 import { badge, card, empty, heading, notice } from "./widgets.js";
 
 /** @typedef {{level: "ok" | "warning" | "failure", message: string, fix?: string}} Finding */
-/** @typedef {{adapter: string, namespace: string, state: "connected" | "connecting" | "standby", error: string, lag_bytes: number, findings?: Finding[]}} Source */
+/** @typedef {{adapter: string, namespace: string, state: "connected" | "connecting" | "standby", error: string, lag_bytes: number, warnings?: string[], findings?: Finding[]}} Source */
 
 const TONES = { connected: "good", connecting: "warn", standby: "quiet", ok: "good", warning: "warn", failure: "bad" };
 
@@ -23,6 +23,12 @@ function adviceCard(source) {
     h("li", {}, badge(level, TONES[level]), h("span", {}, message), fix && h("pre", { class: "block" }, fix)),
   );
   return card(`Checks of ${nameOf(source)}`, [], h("ul", { class: "feed findings" }, ...items));
+}
+
+/** @param {Source} source */
+function warningsCard(source) {
+  const items = (source.warnings ?? []).map((text) => h("li", {}, badge("warning", "warn"), h("span", {}, text)));
+  return card(`Warnings of ${nameOf(source)}`, [], h("ul", { class: "feed findings" }, ...items));
 }
 
 /** @param {import("./app.js").Context} context */
@@ -44,7 +50,14 @@ export function sourcesView({ signal }) {
     "Local channels need none. To stream a database or a broker, start the gateway with its address:",
     WITH_POSTGRES,
   );
-  const refresh = async () => list.show((await call("v1/sources", { signal })).sources, whenEmpty);
+  const warnings = h("div", { class: "stack" });
+  const refresh = async () => {
+    /** @type {{sources: Source[]}} */
+    const { sources } = await call("v1/sources", { signal });
+    list.show(sources, whenEmpty);
+    patch(warnings, ...sources.filter((source) => source.warnings?.length).map(warningsCard));
+    warnings.hidden = !warnings.firstChild;
+  };
   poll(signal, 2000, () => trouble.attempt(refresh));
 
   let busy = false;
@@ -66,6 +79,7 @@ export function sourcesView({ signal }) {
     heading("Sources", "The databases and brokers that the gateway reads, and the doctor's advice on each."),
     trouble.element,
     card("State", [h("button", { type: "button", click: check }, "Check again")], list.element),
+    warnings,
     checking.element,
     advice,
   ];

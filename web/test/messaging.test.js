@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { startGateway, startProxy } from "./servers.js";
-import { channelPath, client, TIMEOUT, range, reaches, tokenFor, until } from "./support.js";
+import { channelPath, client, range, reaches, TIMEOUT, tokenFor, until } from "./support.js";
 
 const patient = { timeout: TIMEOUT };
 

@@ -100,17 +100,6 @@ func TestSubscriptionsThatResumeTogetherGetTheLogsOrder(t *testing.T) {
 	})
 }
 
-func TestALiveTableEndsWhenItsTableIsDropped(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		db := &memgateway.Database{}
-		c := memgateway.Start(t, memgateway.WithDatabase(db)).Subscribe("cdc:todos", `"snapshot":true`)
-		c.Expect("SYNCED")
-		db.DropTable()
-		c.Expect("GAP:upstream", "ERROR:not_found", "DISCONNECTED:deleted")
-		want.Equal(t, "the subscriptions", c.Info().Subscriptions, 0)
-	})
-}
-
 func TestARefusedSubscriptionSaysWhyAndSendsNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := memgateway.Start(t, memgateway.WithDatabase(&memgateway.Database{}))

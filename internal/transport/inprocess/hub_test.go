@@ -127,12 +127,13 @@ func TestATablesOptionsApply(t *testing.T) {
 func TestAnErrorThatEndsASubscriptionComesFromNext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		db := &memgateway.Database{}
+		db.SetDown(true)
 		_, hub := start(t, memgateway.WithDatabase(db))
-		sub := subscribe(t, hub, "cdc:todos", pubsub.Options{Snapshot: true})
-		expect(t, sub, pubsub.Synced)
-		db.DropTable()
-		expect(t, sub, pubsub.Gap)
-		_, err := next(t, sub)
+		sub, err := hub.Subscribe(t.Context(), "cdc:missing", pubsub.Options{Snapshot: true})
+		want.NoError(t, err)
+		expect(t, sub, pubsub.Disconnected)
+		db.SetDown(false)
+		_, err = next(t, sub)
 		want.Refusal(t, err, pubsub.NotFound, "not published")
 		expect(t, sub, pubsub.Disconnected)
 		expectClosed(t, sub)
