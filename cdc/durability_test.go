@@ -341,6 +341,7 @@ func promotedStandby(f *fixture) {
 	// It would not, had the old primary got further than its standby.
 	f.exec("INSERT INTO t VALUES (0)")
 	f.must(onOldTimeline.LSN.Scan(value[string](f, "SELECT pg_current_wal_lsn()::text")))
+	onOldTimeline.Last = commit{LSN: onOldTimeline.LSN - 1, Time: 1}
 	f.must(f.log.Save(f.Context(), onOldTimeline.encode()))
 	f.expectOneGap()
 }

@@ -169,6 +169,7 @@ func schemaChanges(f *fixture) {
 		"ALTER TABLE t ADD b bool; INSERT INTO t VALUES (2, 2, true); ALTER TABLE t RENAME id TO no; INSERT INTO t VALUES (3, 3, false)",
 		"ALTER TABLE t ALTER a TYPE int[] USING ARRAY[a], DROP b", "DELETE FROM t WHERE no = 1", "INSERT INTO t VALUES (4, '{4}')")
 	f.start().expect(
+		"gap cdc:public.t upstream", // USING gave the rows other values.
 		"insert t {id:1},record:{id:1,a:1}",
 		"insert t {id:2},record:{id:2,a:2,b:true}",
 		"insert t {no:3},record:{no:3,a:3,b:false}",
@@ -228,7 +229,7 @@ func partitionsWithOtherKeys(f *fixture) {
 		CREATE TABLE p2 PARTITION OF p (PRIMARY KEY (b)) FOR VALUES IN (2);
 		INSERT INTO p VALUES (1, 1), (2, 2), (2, 3)`)
 	f.cfg.Tables = []string{"p"}
-	f.says(f.attempt(f.source()).failure(), "another key than the other partitions")
+	f.finds(f.source(), pubsub.Failure, "another key than the other partitions")
 	f.exec("CREATE PUBLICATION ratatosk FOR TABLE p WITH (publish_via_partition_root)")
 	a := f.start()
 	f.exec("DELETE FROM p")

@@ -206,9 +206,10 @@ func foreignPublication(f *fixture) {
 		f.equal(pubsub.CodeOf(err), pubsub.NotFound)
 		f.mend(err)
 		a.describe(name)
+		a.catchUp()
 	}
 	f.equal(f.published(), "public.p public.t s.a")
-	a.expect("gap cdc:public.p1 upstream", "gap cdc:public.p2 upstream", "gap cdc:s.a upstream")
+	a.expect("gap cdc:public.p1 upstream", "gap cdc:public.p2 upstream", "gap cdc:public.t upstream", "gap cdc:s.a upstream")
 }
 
 func descriptions(f *fixture) {
@@ -255,13 +256,17 @@ func plainRole(f *fixture) {
 	f.exec(`CREATE ROLE "A pp" LOGIN`, "CREATE TABLE t (id int PRIMARY KEY)", "CREATE TABLE theirs (id int PRIMARY KEY)")
 	f.cfg = Config{URL: f.pg.URLFor("A pp", f.database), Tables: []string{"t"}}
 	s := f.source()
-	for _, words := range []string{"may not replicate", "may not create", "does not own"} {
+	for _, words := range []string{"may not replicate", "may not create"} {
 		err := f.attempt(s).failure()
 		f.says(err, words, f.finds(s, pubsub.Failure, words))
 		f.mend(err)
 	}
 	f.exec(f.finds(s, pubsub.Warning, "nothing caps the WAL")[:len("ALTER SYSTEM SET max_slot_wal_keep_size = '10GB'")], "SELECT pg_reload_conf()")
 	a := f.resume(s)
+	notOwned := errors.New(s.Warnings()[0])
+	f.says(notOwned, f.finds(s, pubsub.Failure, "does not own"))
+	f.mend(notOwned)
+	a.describe("public.t")
 	f.eventually("Check finds no fault", func() bool {
 		return !slices.ContainsFunc(s.Check(f.Context()), func(x pubsub.Finding) bool { return x.Level != pubsub.OK })
 	})

@@ -274,8 +274,9 @@ func inheritance(f *fixture) {
 	a := f.start("t")
 	f.exec("INSERT INTO t VALUES (1)", "INSERT INTO heir VALUES (2)", "UPDATE heir SET id = 3")
 	a.expect(inserted(1))
-	records, _ := a.snapshot("public.t")
-	f.equal(records, []string{`{"id":1}`})
+	_, _, err := a.trySnapshot(table.Query{Table: "public.t"})
+	f.equal(pubsub.CodeOf(err), pubsub.Forbidden)
+	f.says(err, "inherit")
 	for _, name := range []string{"public.heir", "public.nothing", "nowhere.t"} {
 		_, _, err := a.trySnapshot(table.Query{Table: name})
 		f.equal(pubsub.CodeOf(err), pubsub.NotFound)

@@ -47,8 +47,9 @@ func (t *liveTable) snapshot(ctx context.Context, reloadAt event.Position, emit 
 	p, seam, err := t.take(ctx, reloadAt, emit)
 	t.faulty = err != nil && reloadAt != 0 && !isUnavailable(err) && pubsub.CodeOf(err) != pubsub.TooLarge
 	if t.faulty {
-		err = pubsub.Errorf(pubsub.Unavailable, "%v", err)
+		return nil, seam, pubsub.Errorf(pubsub.Unavailable, "%v", err)
 	}
+	t.watch.seen = ""
 	return p, seam, err
 }
 
@@ -96,15 +97,18 @@ type tableWatch struct {
 	service *Service
 	channel pubsub.Channel
 	seen    string // the table's state before the last attempt
+	retried bool   // there have been two attempts in that state
 }
 
 // awaitChange blocks until the table differs from how it was when awaitChange last returned.
+// It allows two attempts in each state, because the first may have met a change that was undone at once.
 func (w *tableWatch) awaitChange(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, longestTableWait+rand.N(longestTableWait))
 	defer cancel()
 	for ctx.Err() == nil {
 		state, err := w.service.tableProbes.Do(ctx, w.channel.String())
-		if err != nil || state != w.seen {
+		if err != nil || state != w.seen || !w.retried {
+			w.retried = state == w.seen
 			w.seen = state
 			return
 		}

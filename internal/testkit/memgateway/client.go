@@ -22,7 +22,7 @@ import (
 
 // A Frame is one that a client has read.
 type Frame struct {
-	Type, Channel, Topic, Cursor, Reason, Code, Delivery string
+	Type, Channel, Topic, Cursor, Reason, Cause, Code, Delivery string
 
 	Attempt  int
 	Data, ID json.RawMessage
@@ -111,11 +111,11 @@ func (c *Client) Take() (frames []Frame) {
 
 func parse(item frame.Item) Frame {
 	text := item.Append(nil)
-	fields := gjson.GetManyBytes(text, "type", "channel", "topic", "cursor", "reason", "code", "delivery", "attempt", "data", "id")
+	fields := gjson.GetManyBytes(text, "type", "channel", "topic", "cursor", "reason", "code", "delivery", "attempt", "data", "id", "cause")
 	return Frame{
 		Type: fields[0].Str, Channel: fields[1].Str, Topic: fields[2].Str, Cursor: fields[3].Str, Reason: fields[4].Str,
 		Code: fields[5].Str, Delivery: fields[6].Str, Attempt: int(fields[7].Int()), Data: []byte(fields[8].Raw), ID: []byte(fields[9].Raw),
-		Text: string(text), Resume: item.Cursor,
+		Cause: fields[10].Str, Text: string(text), Resume: item.Cursor,
 	}
 }
 
