@@ -171,10 +171,8 @@ func (d *decoder) handleRow(ctx context.Context, record pglogrepl.LSN, data []by
 	if !d.step(record) {
 		return nil
 	}
-	if !r.checked {
-		if err := d.checkDrift(ctx, r, partition); err != nil {
-			return err
-		}
+	if err := d.checkShape(ctx, r, partition); err != nil {
+		return err
 	}
 	if collides {
 		if err := d.addMarker(ctx, r.name, keysCollided); err != nil {
@@ -202,10 +200,8 @@ func (d *decoder) handleTruncate(ctx context.Context, record pglogrepl.LSN, oids
 		if !d.step(record) {
 			continue
 		}
-		if !r.checked {
-			if err := d.checkDrift(ctx, r, nil); err != nil {
-				return err
-			}
+		if err := d.checkShape(ctx, r, nil); err != nil {
+			return err
 		}
 		encoded, err := d.encoder.Truncate(r.shape)
 		if err := d.emit(ctx, r, encoded, err); err != nil {

@@ -3,11 +3,42 @@ package cdc
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/jackc/pglogrepl"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
+	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
 )
+
+// checkShape runs before each change that is stored.
+func (d *decoder) checkShape(ctx context.Context, r *relation, partition *relation) error {
+	if !r.checked {
+		return d.checkDrift(ctx, r, partition)
+	}
+	r.followRename(d.poller.inventory.Load())
+	return nil
+}
+
+// followRename gives a partitioned table the name that it has in the inventory. When such a table is
+// renamed, Postgres does not describe it again, and goes on sending its partitions' rows under the old name.
+func (r *relation) followRename(inv *inventory) {
+	if !r.partitioned || inv == r.namedBy {
+		return
+	}
+	r.namedBy = inv
+	name := inv.nameOf(r.RelationID)
+	if name == "" || name == r.name {
+		return
+	}
+	r.channel = strings.TrimSuffix(r.channel, r.name) + name
+	r.name = name
+	r.Namespace, r.RelationName, _ = tablename.Split(name) // It was joined from these.
+	r.layout.Schema = r.Namespace
+	r.layout.Table = r.RelationName
+	r.shape = change.NewShape(r.layout)
+}
 
 // checkDrift runs before the first row that is stored after a table was described. A poll
 // would notice a changed table within a second, but this way the gap marker comes before the
@@ -21,6 +52,7 @@ func (d *decoder) checkDrift(ctx context.Context, r *relation, partition *relati
 			return err
 		}
 	}
+	r.followRename(d.poller.inventory.Load())
 	name, f := r.drift(t, partition)
 	if f == (finding{}) {
 		return nil

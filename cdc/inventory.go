@@ -24,6 +24,7 @@ type inventory struct {
 
 // A tableState is what an inventory remembers of one table.
 type tableState struct {
+	OID uint32 `json:"oid"`
 	// Member is a hash of which table this is, and of how it is published.
 	Member uint32 `json:"member"`
 	// Key is a hash of the key, and of the replica identity.
@@ -62,6 +63,7 @@ func inventoryOf(pub catalog.Publication, published []*catalog.Table) *inventory
 
 func stateOf(t *catalog.Table) tableState {
 	state := tableState{
+		OID:    t.OID,
 		Member: hash(t.OID, t.Entry, t.Publication.ChangedBy),
 		Access: hash(t.Readable, t.RowSecurity, t.Inherited),
 		File:   t.File,
@@ -118,6 +120,16 @@ func (inv *inventory) describes(t *catalog.Table) bool {
 		slices.EqualFunc(known.Columns, now.Columns, columnState.sameShape) &&
 		maps.Equal(known.TypeParts, now.TypeParts) &&
 		maps.EqualFunc(known.Partitions, now.Partitions, func(a, b partitionState) bool { return a.Link == b.Link })
+}
+
+// nameOf returns the name of a table, or "" if the inventory lacks it.
+func (inv *inventory) nameOf(oid uint32) string {
+	for name, t := range inv.Tables {
+		if t.OID == oid {
+			return name
+		}
+	}
+	return ""
 }
 
 // encode compresses the inventory, so that thousands of tables fit one value of the store.

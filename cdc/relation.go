@@ -40,6 +40,7 @@ type relation struct {
 	deferred    deferredKeys
 
 	partitioned bool
+	namedBy     *inventory // see followRename
 	// narrow holds, by OID, the identity columns of each partition that was last
 	// described without REPLICA IDENTITY FULL.
 	narrow map[uint32][]string

@@ -184,7 +184,9 @@ func compositeTypeChanges(f *fixture) {
 	a := f.start("t")
 	f.exec("INSERT INTO t VALUES (1, '(1,x)')")
 	a.expect("insert t {id:1},record:{id:1,p:{a:1,b:x}}")
-	f.exec("ALTER TYPE pair RENAME ATTRIBUTE a TO z", "INSERT INTO t VALUES (2, '(1,x)')")
+	f.exec("ALTER TYPE pair RENAME ATTRIBUTE a TO z")
+	a.expect("gap cdc:public.t upstream")
+	f.exec("INSERT INTO t VALUES (2, '(1,x)')")
 	a.expect("insert t {id:2},record:{id:2,p:{z:1,b:x}}")
 
 	a.stop()

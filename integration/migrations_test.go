@@ -122,6 +122,30 @@ func TestChangesThatEventsAloneWouldGetWrong(t *testing.T) {
 	})
 }
 
+func TestChangesFollowATableToItsNewName(t *testing.T) {
+	t.Parallel()
+	onEachPostgres(t, func(t *testing.T, pg *testserver.Postgres) {
+		pg.Exec(t, `CREATE SCHEMA blue;
+			CREATE TABLE blue.plain (id int PRIMARY KEY);
+			CREATE TABLE blue.parted (id int PRIMARY KEY) PARTITION BY RANGE (id);
+			CREATE TABLE blue.part PARTITION OF blue.parted DEFAULT`)
+		g := h.Start(t, h.Args("--postgres", pg.URL(), "--tables", "blue.*,green.*"))
+		for i, c := range []struct{ rename, table string }{
+			{"", "blue.parted"},
+			{"ALTER TABLE blue.parted RENAME TO renamed", "blue.renamed"},
+			{"", "blue.plain"},
+			{"ALTER SCHEMA blue RENAME TO green", "green.plain"},
+			{"", "green.renamed"},
+		} {
+			pg.Exec(t, c.rename)
+			live := openLiveTable(t, g, c.table, nil)
+			live.awaitEqual(pg, "TABLE "+c.table)
+			pg.Exec(t, fmt.Sprintf("INSERT INTO %s VALUES (%d)", c.table, i))
+			live.awaitEqual(pg, "TABLE "+c.table)
+		}
+	})
+}
+
 func TestALockedTableHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	pg, g := startTables(t, someTodos+"CREATE TABLE other (id int PRIMARY KEY)", "todos,other")

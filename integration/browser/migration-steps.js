@@ -79,6 +79,8 @@ export const migrations = {
   "drop the key": (_, table) => `${dropKey(table)} INSERT INTO items SELECT * FROM items LIMIT 3`,
   "narrow the identity": (dice, table) => `ALTER TABLE ${dice.pick(table.leaves)} REPLICA IDENTITY DEFAULT`,
   "take the identity away": (dice, table) => `ALTER TABLE ${dice.pick(table.leaves)} REPLICA IDENTITY NOTHING`,
+  "write under another schema": (_, { owner }) => `ALTER SCHEMA public RENAME TO away;
+    UPDATE away.items SET ${owner} = 3 - ${owner}; ALTER SCHEMA away RENAME TO public`,
   truncate: () => "TRUNCATE items",
   "swap in a plain table": swap(false),
   "drop the table and make it again": (dice, table) => [

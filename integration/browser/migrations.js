@@ -1,6 +1,7 @@
 // A seeded story of writes, migrations and restarts. After each step, the live tables of a page in Chromium
 // must equal SELECT or, if the table cannot be served as it is, say why they are not live.
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import { test } from "node:test";
 import fc from "fast-check";
 import { seed, until } from "../../web/test/support.js";
@@ -54,7 +55,10 @@ async function describe() {
   };
 }
 
-const sorted = (rows) => rows.map((row) => JSON.stringify(Object.entries(row).sort())).sort();
+const digest = (text) => createHash("sha1").update(text).digest("hex").slice(0, 8);
+/** Keeps the report of a failure readable. */
+const shorten = (_, value) => (typeof value === "string" && value.length > 40 ? digest(value) : value);
+const sorted = (rows) => rows.map((row) => JSON.stringify(Object.entries(row).sort(), shorten)).sort();
 
 /** Waits until one of the page's tables equals a query. With no query, it must say why it is not live. */
 async function check(page, name, query) {
