@@ -901,8 +901,9 @@ components:
       type: object
       additionalProperties: true
       description: |
-        A test of an event's `data`, or of a table's row. Operators: `$eq $ne $gt $gte $lt $lte $in $and $or $not`.
+        A test of an event's `data`, or of a table's row. Operators: `$eq $ne $gt $gte $lt $lte $in $contains $and $or $not`.
         `null` matches a field that is null or absent. Numbers compare exactly, and strings compare by bytes.
+        `$contains` is Postgres's `@>`. A table's column compares as its type does in Postgres, or the filter is refused.
       example: { owner: 42, total: { $gte: 10 } }
     ChannelName:
       description: A channel, as a string or in parts.

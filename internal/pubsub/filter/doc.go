@@ -21,6 +21,8 @@ type Doc struct {
 type index struct {
 	mu     sync.Mutex // guards the cached fields of the members
 	byName map[string]*member
+	// derived has what [derive] has computed from large values, by derivation.
+	derived sync.Map
 }
 
 type member struct {

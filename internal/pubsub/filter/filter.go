@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter/form"
 )
 
 // A Filter is a test of a JSON object: a comparison, or the $and, $or or $not of other filters.
@@ -20,6 +21,11 @@ type Filter struct {
 	Values []string // JSON text; exactly one value, except for $in
 	keys   []string // the keys of Values, sorted
 	bound  value    // the operand of $gt, $gte, $lt or $lte
+	wanted *tree    // the operand of $contains
+
+	// [Filter.SetTypes] sets these for a table's field.
+	form   form.Form
+	labels []string
 }
 
 // And returns the filter that matches when all of these do. It ignores nil filters,
@@ -51,8 +57,10 @@ func (f *Filter) Match(object *Doc, row bool) bool {
 	case "$not":
 		return !f.parts[0].Match(object, row)
 	}
-	found := object.find(f.Field)
+	found, _ := f.read(object)
 	switch f.op {
+	case "$contains":
+		return f.contains(object, found)
 	case "$eq", "$in", "$ne":
 		_, equal := slices.BinarySearch(f.keys, found.key)
 		if f.op == "$ne" {
@@ -60,7 +68,7 @@ func (f *Filter) Match(object *Doc, row bool) bool {
 		}
 		return equal
 	}
-	sign, ok := order(found, f.bound, row)
+	sign, ok := order(found, f.bound, row && f.form != form.JSON)
 	switch f.op {
 	case "$gt":
 		return ok && sign > 0
@@ -71,6 +79,14 @@ func (f *Filter) Match(object *Doc, row bool) bool {
 	default:
 		return ok && sign <= 0
 	}
+}
+
+// Operator returns a comparison's operator, such as $eq.
+func (f *Filter) Operator() string { return f.op }
+
+// Orders reports whether a comparison is $gt, $gte, $lt or $lte.
+func (f *Filter) Orders() bool {
+	return f.op == "$gt" || f.op == "$gte" || f.op == "$lt" || f.op == "$lte"
 }
 
 // Comparisons yields every comparison. The caller may replace their Values. After that only
@@ -113,7 +129,7 @@ func (f *Filter) walk(all bool, yield func(*Filter) bool) bool {
 
 func logical(op string) bool { return op == "$and" || op == "$or" || op == "$not" }
 
-// Keys returns the distinct keys of a comparison's values, in the form of [Doc.Key].
+// Keys returns the distinct keys of a comparison's values, as [Doc.Key] or [Doc.KeyAs] gives them.
 func (f *Filter) Keys() []string { return f.keys }
 
 // JSON returns JSON that parses to an equivalent filter. For a nil filter it returns nil.

@@ -44,6 +44,21 @@ var matches = []struct {
 	{`{"a":{"$not":{"$gt":1}}}`, `{"a":"x"}`, true},
 	{`{"$not":{"$not":{"a":1}}}`, `{"a":1}`, true},
 	{`{"$or":[{"a":1},{"$and":[{"b":1},{}]}]}`, `{"b":1}`, true},
+	{`{"a":{"$gt":false}}`, `{"a":true}`, true},
+	{`{"a":{"$gt":false}}`, `{"a":"true"}`, false},
+	{`{"a":{"$contains":"x"}}`, `{"a":["y","x"]}`, true},
+	{`{"a":{"$contains":"x"}}`, `{"a":"x"}`, true},
+	{`{"a":{"$contains":"x"}}`, `{"a":"xy"}`, false},
+	{`{"a":{"$contains":"x"}}`, `{"a":[["x"]]}`, false},
+	{`{"a":{"$contains":[2.0,1,1]}}`, `{"a":[1,2,3]}`, true},
+	{`{"a":{"$contains":[1,4]}}`, `{"a":[1,2,3]}`, false},
+	{`{"a":{"$contains":[null]}}`, `{"a":[null]}`, true},
+	{`{"a":{"$contains":[]}}`, `{}`, false},
+	{`{"a":{"$contains":[]}}`, `{"a":{}}`, false},
+	{`{"a":{"$contains":[{"x":1}]}}`, `{"a":[{"x":1,"y":2}]}`, true},
+	{`{"a":{"$contains":{"x":1}}}`, `{"a":{"x":[1]}}`, false},
+	{`{"a":{"$contains":{"x":null}}}`, `{"a":{}}`, false},
+	{`{"a":{"$not":{"$contains":1}}}`, `"no object"`, true},
 }
 
 func TestMatch(t *testing.T) {
@@ -71,7 +86,7 @@ func TestARowsOddNumbersOrderAsInPostgres(t *testing.T) {
 }
 
 func TestBadFilters(t *testing.T) {
-	for _, text := range []string{`[]`, `{`, `{"$gt":1}`, `{"$or":[]}`, `{"$or":{}}`, `{"$and":[1]}`, `{"a":{"$in":1}}`, `{"a":{"$gt":null}}`, `{"a":{"$gt":1,"b":2}}`} {
+	for _, text := range []string{`[]`, `{`, `{"$gt":1}`, `{"$or":[]}`, `{"$or":{}}`, `{"$and":[1]}`, `{"a":{"$in":1}}`, `{"a":{"$gt":null}}`, `{"a":{"$contains":null}}`, `{"a":{"$gt":1,"b":2}}`} {
 		if _, err := Parse([]byte(text), limits); pubsub.CodeOf(err) != pubsub.InvalidFilter {
 			t.Errorf("%s: got %v", text, err)
 		}
@@ -94,6 +109,15 @@ func TestLimitsAreExact(t *testing.T) {
 		lower(&tight)
 		if _, err := Parse(text, tight); pubsub.CodeOf(err) != pubsub.InvalidFilter || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want the limit of %s", err, want)
+		}
+	}
+}
+
+func TestTheValuesOfContainsCountAtAnyDepth(t *testing.T) {
+	text := []byte(`{"a":{"$contains":[1,{"b":[2,[]]}]}}`)
+	for values, allowed := range map[int]bool{3: true, 2: false} {
+		if _, err := Parse(text, Limits{Terms: 1, Values: values, Depth: 8, Size: 100}); (err == nil) != allowed {
+			t.Errorf("with a limit of %d: got %v", values, err)
 		}
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
-// Limits bound a filter's comparisons, its $in values in all, its nesting and its bytes.
+// Limits bound a filter's comparisons, its $in and $contains values in all, its nesting and its bytes.
 type Limits struct{ Terms, Values, Depth, Size int }
 
 // Trusted has no limits. It is for filters that come from the gateway itself, its configuration or a signed token.
@@ -131,8 +131,8 @@ func (p *parser) comparison(field, op, operand string) (*Filter, error) {
 	switch op {
 	case "$eq", "$ne":
 	case "$gt", "$gte", "$lt", "$lte":
-		if operand[0] != '"' && !IsNumber(operand) {
-			return nil, invalid("%s on %.60q takes a number or a string, not %.40s", op, field, operand)
+		if operand[0] != '"' && !IsNumber(operand) && !isBoolean(operand) {
+			return nil, invalid("%s on %.60q takes a number, a string or a boolean, not %.40s", op, field, operand)
 		}
 	case "$in":
 		var ok bool
@@ -144,14 +144,17 @@ func (p *parser) comparison(field, op, operand string) (*Filter, error) {
 		if p.values > p.limits.Values {
 			return nil, invalid("a filter may have %d $in values, and this one has %d or more", p.limits.Values, p.values)
 		}
+	case "$contains":
+		if operand == "null" {
+			return nil, invalid("$contains on %.60q takes an element, a list or an object; to look for a null in a JSON list, write [null]", field)
+		}
+		p.values += countValues(operand)
+		if p.values > p.limits.Values {
+			return nil, invalid("a filter may have %d $in and $contains values, and this one has %d or more", p.limits.Values, p.values)
+		}
 	default:
-		return nil, invalid("%.40q on %.60q is no operator; there are $eq, $ne, $gt, $gte, $lt, $lte, $in and $not", op, field)
+		return nil, invalid("%.40q on %.60q is no operator; there are $eq, $ne, $gt, $gte, $lt, $lte, $in, $contains and $not", op, field)
 	}
-	for _, v := range f.Values {
-		f.bound = newValue(v)
-		f.keys = append(f.keys, f.bound.key)
-	}
-	slices.Sort(f.keys)
-	f.keys = slices.Compact(f.keys)
+	f.prepare()
 	return f, p.countTerm()
 }

@@ -121,11 +121,16 @@ func (n number) compare(other number) int {
 	return n.sign * cmp.Or(cmp.Compare(n.exponent, other.exponent), cmp.Compare(n.digits, other.digits))
 }
 
-// order compares two numbers or two strings, and reports false for any other pair.
+func isBoolean(text string) bool { return text == "true" || text == "false" }
+
+// order compares two numbers, two strings or two booleans, and reports false for any other pair.
 // In a row, a number can also be compared with a number that Postgres writes as a string.
 func order(a, b value, row bool) (int, bool) {
 	if a.number != nil && b.number != nil {
 		return a.number.compare(*b.number), true
+	}
+	if isBoolean(a.text) && isBoolean(b.text) {
+		return cmp.Compare(a.text, b.text), true
 	}
 	oneIsNumber := a.number != nil || b.number != nil
 	if row && oneIsNumber && rank(a.text) != rank(b.text) {
