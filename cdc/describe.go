@@ -47,20 +47,18 @@ func (s *Source) describe(ctx context.Context, name string) (table.Info, error) 
 		return table.Info{}, s.notPublished(t)
 	}
 
-	types, err := t.Types(ctx, s.pool)
+	columns, err := t.Filterable(ctx, s.pool)
 	if err != nil {
 		return table.Info{}, err
 	}
 	if err := catalog.ReadTypeParts(ctx, s.pool, t); err != nil {
 		return table.Info{}, err
 	}
-	info := table.Info{Name: t.Channel(), Key: t.Key(), FullIdentity: t.FullIdentity(), Version: stateOf(t).version()}
 	for i, c := range t.Columns {
-		info.Columns = append(info.Columns, table.Column{
-			Name: c.Name, Type: c.TypeName, Class: types[i].Class, Identity: t.InIdentity(c), Omitted: !t.Sends(c),
-		})
+		columns[i].Identity = t.InIdentity(c)
+		columns[i].Omitted = !t.Sends(c)
 	}
-	return info, nil
+	return table.Info{Name: t.Channel(), Columns: columns, Key: t.Key(), FullIdentity: t.FullIdentity(), Version: stateOf(t).version()}, nil
 }
 
 // pollNow is pollCatalog for a caller whose context may outlive the stream.

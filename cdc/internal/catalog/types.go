@@ -52,9 +52,18 @@ type typeRow struct {
 	Delimiter string // between values of this type in an array
 	Composite bool
 	Fields    []struct {
-		Name string
-		Type uint32 // zero if dropped
+		Name      string
+		Type      uint32 // zero if dropped
+		TypeName  string
+		Collation uint32
 	}
+
+	Name           string   // as format_type spells it
+	Input          string   // the name of its input function, which tells an extension's type in any schema
+	Labels         []string // of an enum, in their order
+	Subtype        uint32   // of a range or a multirange
+	RangeCollation uint32
+	EqualImage     bool // its btree class says that equal values have the same bytes, given a deterministic collation
 }
 
 // typesSQL reads the given types and all that they are made of.
@@ -63,16 +72,36 @@ WITH RECURSIVE used(oid) AS (
 	SELECT unnest($1::oid[])
 	UNION
 	SELECT unnest((SELECT ARRAY[t.typbasetype, t.typelem] || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
+			|| ARRAY(SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid))
 		FROM pg_type t WHERE t.oid = used.oid))
 	FROM used)
 SELECT t.oid, t.typbasetype, t.typtypmod, CASE WHEN t.typsubscript = 'array_subscript_handler'::regproc THEN t.typelem ELSE 0::oid END,
 	t.typdelim::text, t.typtype = 'c',
-	(SELECT json_agg(json_build_object('Name', attname, 'Type', atttypid::int8) ORDER BY attnum)
-		FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
-FROM pg_type t WHERE t.oid = ANY (ARRAY(TABLE used))`
+	(SELECT json_agg(json_build_object('Name', attname, 'Type', atttypid::int8,
+			'TypeName', format_type(atttypid, atttypmod), 'Collation', attcollation::int8) ORDER BY attnum)
+		FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0),
+	format_type(t.oid, NULL), (SELECT proname::text FROM pg_proc WHERE oid = t.typinput),
+	ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
+	coalesce(r.rngsubtype, 0), coalesce(r.rngcollation, 0),
+	EXISTS (SELECT FROM pg_opclass c JOIN pg_amproc p ON p.amprocfamily = c.opcfamily AND p.amproclefttype = t.oid
+		WHERE c.opcintype = t.oid AND c.opcdefault AND p.amproc IN ('btequalimage'::regproc, 'btvarstrequalimage'::regproc))
+FROM pg_type t LEFT JOIN pg_range r ON t.oid IN (r.rngtypid, r.rngmultitypid) WHERE t.oid = ANY (ARRAY(TABLE used))`
 
 // Types returns the types with the given OIDs, in order. One that no longer exists is taken for text.
 func Types(ctx context.Context, q Querier, oids []uint32) ([]Type, error) {
+	known, err := readTypes(ctx, q, oids)
+	if err != nil {
+		return nil, err
+	}
+	types := make([]Type, len(oids))
+	for i, oid := range oids {
+		types[i] = known.resolve(oid)
+	}
+	return types, nil
+}
+
+// readTypes reads the given types and their parts. It asks nothing if all are in builtin.
+func readTypes(ctx context.Context, q Querier, oids []uint32) (typeRows, error) {
 	known := make(typeRows)
 	if slices.ContainsFunc(oids, func(oid uint32) bool { return builtin[oid].JSON == nil }) {
 		rows, _ := q.Query(ctx, typesSQL, oids) // The rows carry the error.
@@ -84,11 +113,7 @@ func Types(ctx context.Context, q Querier, oids []uint32) ([]Type, error) {
 			known[row.OID] = row
 		}
 	}
-	types := make([]Type, len(oids))
-	for i, oid := range oids {
-		types[i] = known.resolve(oid)
-	}
-	return types, nil
+	return known, nil
 }
 
 // Types returns the types of the table's Columns, in order.

@@ -108,6 +108,7 @@ func (r *runner) projectionFor(plan projection.Plan) (*projection.Projection, er
 			return nil, err
 		}
 		plan.Filter = filter.And(own, shared).JSON() // The group's own projection has checked its columns' kinds.
+		plan = plan.WithTypesOf(r.def.Plan)
 	}
 	return r.Projections.New(r.channel, plan)
 }

@@ -59,13 +59,14 @@ func (p *Projection) judgeChange(c *change) Verdict {
 	return verdict
 }
 
-// matches tests a row, which may be absent. The answer is not known if a filtered column is missing or has changed its type.
+// matches tests a row, which may be absent. The answer is not known if a filtered column is missing,
+// has changed its type, or has an enum label whose place in the order is not known.
 func (p *Projection) matches(row *filter.Doc) (match, known bool) {
 	if row == nil {
 		return false, true
 	}
 	for c := range p.filter.Comparisons() {
-		if !judgeable(row, c.Field, p.Kinds[c.Field]) {
+		if !judgeable(row, c.Field, p.Kinds[c.Field]) || !c.Fits(row) {
 			return false, false
 		}
 	}

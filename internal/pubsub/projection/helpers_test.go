@@ -31,6 +31,9 @@ const (
 type tables struct{}
 
 func (tables) Describe(_ context.Context, c pubsub.Channel) (table.Info, error) {
+	if c.String() == typed {
+		return describeTyped(), nil
+	}
 	if c.String() != items && c.String() != keyOnly {
 		return table.Info{}, pubsub.Errorf(pubsub.NotFound, "there is no such table")
 	}
@@ -47,9 +50,13 @@ func (tables) Describe(_ context.Context, c pubsub.Channel) (table.Info, error) 
 	}}, nil
 }
 
-// Coerce can read only the date "epoch".
-func (tables) Coerce(_ context.Context, _ pubsub.Channel, column table.Column, values []string) (read []json.RawMessage, err error) {
+// Coerce takes any value of the table typed as it is. Otherwise it can read only the date "epoch".
+func (tables) Coerce(_ context.Context, c pubsub.Channel, column table.Column, values []string) (read []json.RawMessage, err error) {
 	for _, value := range values {
+		if c.String() == typed {
+			read = append(read, jsonx.AppendString(nil, value))
+			continue
+		}
 		if column.Type != "date" || value != "epoch" {
 			return nil, pubsub.Errorf(pubsub.InvalidFilter, "the database cannot read %q as %s", value, column.Type)
 		}

@@ -4,6 +4,8 @@ import (
 	"iter"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter/form"
 )
 
 // A Field is something in an event by which subscribers can be indexed.
@@ -13,6 +15,7 @@ type Field struct {
 	transformer string
 	table       bool
 	kind        kind
+	form        form.Form
 }
 
 // Equalities yields the fields for which the filter demands one of a few values, each with the keys of those values.
@@ -22,7 +25,7 @@ func (p *Projection) Equalities() iter.Seq2[Field, []string] {
 			return
 		}
 		for c := range p.filter.Equalities() {
-			f := Field{maker: p.maker, path: c.Field, table: p.table, kind: p.Kinds[c.Field]}
+			f := Field{maker: p.maker, path: c.Field, table: p.table, kind: p.Kinds[c.Field], form: p.Forms[c.Field]}
 			if !p.table {
 				f.transformer = p.Transformer
 			}
@@ -45,15 +48,18 @@ func (f Field) Keys(e *event.Event) (keys [2]string, keyed bool) {
 		return keys, true
 	}
 	c := m.change(e)
-	hasRow := c.before != nil || c.after != nil
-	if !hasRow || !judgeable(c.before, f.path, f.kind) || !judgeable(c.after, f.path, f.kind) {
+	if c.before == nil && c.after == nil {
 		return keys, false
 	}
-	if c.before != nil {
-		keys[0] = c.before.Key(f.path)
-	}
-	if c.after != nil {
-		keys[1] = c.after.Key(f.path)
+	for i, row := range []*filter.Doc{c.before, c.after} {
+		if row == nil {
+			continue
+		}
+		key, fits := row.KeyAs(f.path, f.form)
+		if !fits || !judgeable(row, f.path, f.kind) {
+			return [2]string{}, false
+		}
+		keys[i] = key
 	}
 	if keys[1] == keys[0] {
 		keys[1] = ""

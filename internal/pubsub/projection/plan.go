@@ -10,6 +10,7 @@ import (
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter/form"
 	"github.com/ratatosk-gateway/ratatosk/internal/source/table"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
@@ -142,12 +143,11 @@ func (p *Planner) planTable(ctx context.Context, c pubsub.Channel, r Request, ow
 		}
 	}
 	plan.Kinds = map[string]kind{}
+	plan.Forms = map[string]form.Form{}
+	plan.Labels = map[string][]string{}
 	for comparison := range both.Comparisons() {
-		if err := p.bind(ctx, c, info, comparison, plan.Columns); err != nil {
+		if err := p.bind(ctx, c, info, comparison, plan); err != nil {
 			return err
-		}
-		if column, whole := columnOf(info, comparison.Field); whole {
-			plan.Kinds[column.Name] = kinds[column.Class]
 		}
 	}
 	if r.Columns != nil {

@@ -1,6 +1,7 @@
 package projection_test
 
 import (
+	"errors"
 	"fmt"
 	"testing"
 
@@ -63,7 +64,7 @@ func TestAClientMayNameOnlyTheColumnsThatItsGrantShows(t *testing.T) {
 
 func TestAnErrorListsNoColumnThatTheGrantHides(t *testing.T) {
 	_, err := plan(t, items, `"grantColumns":["title","colour"],"columns":["colour"]`)
-	want.Equal(t, "the error", err, pubsub.Errorf(pubsub.InvalidFilter, `public.items has no column "colour"; it has id, title`))
+	want.Equal(t, "the error", errors.Unwrap(err), pubsub.Errorf(pubsub.InvalidFilter, `public.items has no column "colour"; it has id, title`))
 }
 
 func TestAFiltersValueIsReadAsItsColumnsType(t *testing.T) {

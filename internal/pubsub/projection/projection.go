@@ -9,12 +9,14 @@ package projection
 
 import (
 	"encoding/json"
+	"maps"
 	"slices"
 	"strings"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/jsonx"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter/form"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/frame"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/transform"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
@@ -29,6 +31,10 @@ type Plan struct {
 	Ignore      []string        `json:"ignore,omitempty"`
 	// Kinds has the kind of JSON that each filtered column had when the plan was made.
 	Kinds map[string]kind `json:"kinds,omitempty"`
+	// Forms says, by field, how to rewrite values so that they compare as in Postgres. Other fields compare as they are spelled.
+	Forms map[string]form.Form `json:"forms,omitempty"`
+	// Labels has, by field, the labels of each enum that the filter orders, in their order.
+	Labels map[string][]string `json:"labels,omitempty"`
 	// Restricted is set if a grant's filter or columns are part of the plan. Data that
 	// is not an object, and that they therefore cannot judge, is then held back.
 	Restricted bool `json:"restricted,omitempty"`
@@ -36,6 +42,23 @@ type Plan struct {
 	HoldsRows bool `json:"holds_rows,omitempty"`
 	// TableVersion is the [table.Info.Version] that a live table's plan was made for.
 	TableVersion uint32 `json:"table_version,omitempty"`
+}
+
+// WithTypesOf returns p, made to compare the fields of another plan as that one does. Use it when p takes on the other's filter.
+func (p Plan) WithTypesOf(other Plan) Plan {
+	forms := map[string]form.Form{}
+	maps.Copy(forms, other.Forms)
+	maps.Copy(forms, p.Forms)
+	labels := map[string][]string{}
+	maps.Copy(labels, p.Labels)
+	for field, theirs := range other.Labels {
+		if len(theirs) > len(labels[field]) { // An enum never loses a label, so the longer list is the newer.
+			labels[field] = theirs
+		}
+	}
+	p.Forms = forms
+	p.Labels = labels
+	return p
 }
 
 // A Maker makes projections.
@@ -88,6 +111,7 @@ func (m *Maker) New(c pubsub.Channel, plan Plan) (*Projection, error) {
 	if err != nil {
 		return nil, err
 	}
+	parsed.SetTypes(plan.Forms, plan.Labels)
 	plan.Filter = nil // The parsed filter takes its place in memory.
 	p.rules = &rules{Plan: plan, filter: parsed, table: event.IsTable(c), shape: plan.Transformer}
 	if plan.Columns != nil {

@@ -6,6 +6,7 @@ import (
 	"context"
 
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
+	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/filter/form"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
 
@@ -29,6 +30,22 @@ type Column struct {
 	Class    Class  `json:"class"`
 	Identity bool   `json:"identity"` // updates and deletes carry its old value
 	Omitted  bool   `json:"omitted"`  // it is a generated column that Postgres never sends
+	Comparison
+}
+
+// A Comparison says how a filter can give Postgres's answer for a column. With the zero
+// Comparison, every operator compares the values as a record spells them.
+type Comparison struct {
+	Form    form.Form `json:"form,omitempty"`
+	Labels  []string  `json:"labels,omitempty"`  // of an enum, in their order
+	Element *Column   `json:"element,omitempty"` // of an array
+	Fields  []Column  `json:"fields,omitempty"`  // of a composite
+	// NoEquality and NoOrder are set if a filter cannot tell equality, or order. Each has the reason and the fix.
+	NoEquality string `json:"no_equality,omitempty"`
+	NoOrder    string `json:"no_order,omitempty"`
+	// OnlyASCII is set if a filter's value must be ASCII, and OrdersOnlyASCII if it must be so for the ordering operators.
+	OnlyASCII       bool `json:"only_ascii,omitempty"`
+	OrdersOnlyASCII bool `json:"orders_only_ascii,omitempty"`
 }
 
 // A Class says how a filter's value is read as a column's type. A domain has
@@ -41,7 +58,7 @@ const (
 	Text     Class = "text"     // text, varchar, name: any string stands for itself
 	Boolean  Class = "boolean"  // boolean
 	UUID     Class = "uuid"     // uuid
-	Document Class = "document" // json, jsonb, arrays, composites: values are taken as they are
+	Document Class = "document" // json, jsonb, arrays, composites: values may be lists and objects
 	Other    Class = "other"    // only Postgres can spell its values: dates, enums, char(n) and so on
 )
 
