@@ -21,22 +21,27 @@ func (d *decoder) checkShape(ctx context.Context, r *relation, partition *relati
 	return nil
 }
 
-// followRename gives a partitioned table the name that it has in the inventory. When such a table is
-// renamed, Postgres does not describe it again, and goes on sending its partitions' rows under the old name.
+// followRename gives a table the name that it has in the inventory, after the two renames that Postgres may not
+// describe: that of a partitioned table, and that of a schema. It goes on sending rows under the old name then.
 func (r *relation) followRename(inv *inventory) {
-	if !r.partitioned || inv == r.namedBy {
+	if inv == r.namedBy {
 		return
 	}
 	r.namedBy = inv
+	if inv.Tables[r.name].OID == r.RelationID {
+		return
+	}
 	name := inv.nameOf(r.RelationID)
-	if name == "" || name == r.name {
+	schema, table, err := tablename.Split(name)
+	if name == "" || err != nil || (!r.partitioned && table != r.RelationName) {
 		return
 	}
 	r.channel = strings.TrimSuffix(r.channel, r.name) + name
 	r.name = name
-	r.Namespace, r.RelationName, _ = tablename.Split(name) // It was joined from these.
-	r.layout.Schema = r.Namespace
-	r.layout.Table = r.RelationName
+	r.Namespace = schema
+	r.RelationName = table
+	r.layout.Schema = schema
+	r.layout.Table = table
 	r.shape = change.NewShape(r.layout)
 }
 
