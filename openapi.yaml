@@ -1325,6 +1325,7 @@ components:
         changes: { type: object, additionalProperties: true, description: "The `old` and `new` values of each changed column." }
         unchanged: { type: array, items: { type: string }, description: Large columns that kept their values and were not sent. }
         omitted: { type: array, items: { type: string }, description: Columns that cannot be sent. }
+        omitted_old: { type: array, items: { type: string }, description: "Columns that are left out of `old` and `changes` to keep within the message limit. They may have changed." }
         lsn: { type: string }
         xid: { type: integer, format: int64 }
         committed_at: { type: string, format: date-time }

@@ -132,7 +132,7 @@ func oversizedRows(f *fixture) {
 	f.exec("UPDATE t SET medium = upper(medium), large = NULL")
 	a.expect(
 		fmt.Sprintf("insert t {id:%s},record:{id:%[1]s,small:s,medium:%s},omitted:[large]", id, medium),
-		fmt.Sprintf("update t {id:%s},record:{id:%[1]s,small:s},old:{id:%[1]s,small:s},changes:{},omitted:[medium,large]", id))
+		fmt.Sprintf("update t {id:%s},record:{id:%[1]s,small:s,medium:%s,large:null},old:{id:%[1]s,small:s},changes:{},omitted_old:[medium,large]", id, strings.ToUpper(medium)))
 
 	a.stop()
 	f.maxEvent = 50

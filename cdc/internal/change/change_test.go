@@ -67,17 +67,18 @@ func TestUpdates(t *testing.T) {
 		if err := row.Parse(appendTuple(message, 'N', after)); err != nil {
 			t.Fatal(err)
 		}
-		limit := rapid.IntRange(450, 5000).Draw(t, "limit")
+		limit := rapid.IntRange(450, 9000).Draw(t, "limit")
 		data, err := encoder(limit).Event(shape, &row)
 		var got struct {
 			Key, Record, Old   map[string]any
 			Changes            map[string]struct{ Old, New any }
 			Unchanged, Omitted []string
+			OmittedOld         []string `json:"omitted_old"`
 		}
 		if err != nil || len(data) > limit || json.Unmarshal(data, &got) != nil || got.Key["id"] != string(id.Text) {
 			t.Fatalf("got %s, %v", data, err)
 		}
-		if whole, _ := encoder(1<<20).Event(shape, &row); len(whole) <= limit && string(whole) != string(data) {
+		if whole, _ := encoder(1<<20).Event(shape, &row); len(whole)+shape.frame <= limit && string(whole) != string(data) {
 			t.Fatalf("%s fits, and yet got %s", whole, data)
 		}
 
@@ -100,17 +101,37 @@ func TestUpdates(t *testing.T) {
 			case after[i].State == Unchanged:
 				is = was
 			}
-			if record[name] = is; full {
-				old[name] = was
+			record[name] = is
+			if !full || slices.Contains(got.OmittedOld, name) {
+				continue
 			}
-			if full && was != is {
+			old[name] = was
+			if was != is {
 				changes[name] = struct{ Old, New any }{was, is}
 			}
+		}
+		if full {
+			sameAsSnapshot(t, limit, before, after, got.Record)
 		}
 		if !maps.Equal(got.Record, record) || !maps.Equal(got.Old, old) || !maps.Equal(got.Changes, changes) || !slices.Equal(got.Unchanged, unchanged) {
 			t.Fatalf("got %s, want %s", data, fmt.Sprint(record, old, changes, unchanged))
 		}
 	})
+}
+
+// sameAsSnapshot checks that an update's record is what a snapshot of the updated row gives.
+func sameAsSnapshot(t *rapid.T, limit int, before, after []Value, record map[string]any) {
+	texts := make([][]byte, len(after))
+	for i, v := range after {
+		if v.State == Unchanged {
+			v = before[i]
+		}
+		texts[i] = v.Text
+	}
+	var want map[string]any
+	if err := json.Unmarshal(encoder(limit).Record(shape, texts), &want); err != nil || !maps.Equal(record, want) {
+		t.Fatalf("the event has %v, and a snapshot has %v, %v", record, want, err)
+	}
 }
 
 func FuzzRow(f *testing.F) {

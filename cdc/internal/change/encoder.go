@@ -2,7 +2,6 @@ package change
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"slices"
 	"strconv"
@@ -12,7 +11,7 @@ import (
 // The reasons why a change can have no event.
 var (
 	ErrNoKey    = errors.New("the change does not say which row it concerns; give every partition the same replica identity")
-	ErrTooLarge = errors.New("the change is over the message size limit even without its values; raise the limit")
+	ErrTooLarge = errors.New("the change is over the message size limit, and its key cannot be left out; raise the limit, or give the table a small primary key")
 )
 
 // An Encoder writes events and records. It reuses its memory, so what a method returns is
@@ -28,12 +27,21 @@ type Encoder struct {
 
 // A cell is one column of the current row.
 type cell struct {
-	old, new span // empty if there is no such value
-	changed  bool // both values are known, and they differ
-	omitted  bool // the column is left out to keep within the limit
+	old, new   span // empty if there is no such value
+	changed    bool // both values are known, and they differ
+	omitted    bool // the column is left out of the whole event, to keep within the limit
+	omittedOld bool // it is left out of old and changes only
 }
 
-// A span is a range of bytes in Encoder.values.
+// value returns one of the cell's two values.
+func (c *cell) value(values side) span {
+	if values == oldValues {
+		return c.old
+	}
+	return c.new
+}
+
+// A span is a range of bytes in Encoder.values. If it is longer than the limit, its bytes were not kept.
 type span struct{ from, to int }
 
 func (s span) len() int { return s.to - s.from }
@@ -81,15 +89,13 @@ func (e *Encoder) Record(s *Shape, row [][]byte) []byte {
 		}
 		e.cells[i].new = e.encode(s, i, v)
 	}
-	for {
-		e.out = e.appendRow(e.out[:0], s, newValues, allColumns)
-		if len(e.out) <= e.Limit || !e.omit(s, len(e.out)-e.Limit) {
-			return e.out
-		}
-	}
+	e.fitRecord(s)
+	e.out = e.appendRow(e.out[:0], s, newValues, allColumns)
+	return e.out
 }
 
-// Event returns the event for a row, without its largest columns if it is over the limit.
+// Event returns the event for a row. Its record has the columns that [Encoder.Record] would
+// keep, and old and changes have what then still fits. Its key is always whole.
 func (e *Encoder) Event(s *Shape, r *Row) ([]byte, error) {
 	oldFits := !r.HasOld || len(r.Old) == len(s.columns)
 	newFits := r.Op == 'D' || len(r.New) == len(s.columns)
@@ -116,12 +122,21 @@ func (e *Encoder) Event(s *Shape, r *Row) ([]byte, error) {
 	if !e.identified(s, r) {
 		return nil, ErrNoKey
 	}
+	e.fitRecord(s)
+	if !e.keyFits(s) {
+		return nil, ErrTooLarge
+	}
+	for i := range e.cells {
+		if c := &e.cells[i]; c.old.len() > e.Limit {
+			c.omitOld(r)
+		}
+	}
 	for {
 		e.out = e.appendEvent(e.out[:0], s, r)
 		if len(e.out) <= e.Limit {
 			return e.out, nil
 		}
-		if !e.omit(s, len(e.out)-e.Limit) {
+		if !e.shrinkOld(s, r, len(e.out)-e.Limit) {
 			return nil, ErrTooLarge
 		}
 	}
@@ -147,12 +162,11 @@ func (e *Encoder) encode(s *Shape, i int, v Value) span {
 	} else {
 		e.values = s.columns[i].encoding.Append(e.values, v.Text)
 	}
-	if len(e.values)-from > e.Limit {
-		// The value can never fit. One byte is kept, because an empty span means that no value was sent.
-		e.cells[i].omitted = true
-		e.values = e.values[:from+1]
+	encoded := span{from, len(e.values)}
+	if encoded.len() > e.Limit {
+		e.values = e.values[:from] // The value can never fit.
 	}
-	return span{from, len(e.values)}
+	return encoded
 }
 
 // identified reports whether the old key is known. An update comes without an old row only if it kept its key.
@@ -161,44 +175,4 @@ func (e *Encoder) identified(s *Shape, r *Row) bool {
 		return r.Op == 'I' || !s.wholeKey
 	}
 	return !slices.ContainsFunc(s.key, func(i int) bool { return e.cells[i].old.len() == 0 })
-}
-
-// omit leaves out the largest columns until about excess bytes are saved. The key's
-// columns go last. It reports false if there was no column left to leave out.
-func (e *Encoder) omit(s *Shape, excess int) bool {
-	var order []int
-	for i, c := range e.cells {
-		if !c.omitted && c.old.len()+c.new.len() > 0 {
-			order = append(order, i)
-		}
-	}
-	// weight is the most bytes that a column can take in an event. Erring on the high side
-	// leaves out too few columns rather than too many, and the caller then tries again.
-	weight := func(i int) int {
-		c := e.cells[i]
-		times := 1
-		if c.changed {
-			times++
-		}
-		if s.columns[i].key {
-			times++
-		}
-		return times * (c.old.len() + c.new.len() + 2*len(s.columns[i].name) + len(`:{"old":,"new":},`))
-	}
-	rank := func(i int) int {
-		if s.columns[i].key && !s.wholeKey {
-			return 1
-		}
-		return 0
-	}
-	size := func(i int) int { return max(e.cells[i].old.len(), e.cells[i].new.len()) }
-	slices.SortStableFunc(order, func(a, b int) int { return cmp.Or(rank(a)-rank(b), size(b)-size(a)) })
-	for _, i := range order {
-		e.cells[i].omitted = true
-		excess -= weight(i)
-		if excess <= 0 {
-			break
-		}
-	}
-	return len(order) > 0
 }

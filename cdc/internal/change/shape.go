@@ -14,6 +14,7 @@ type Shape struct {
 	key      []int    // indexes into columns
 	wholeKey bool     // the table has no key, so the whole row serves as one
 	unsent   [][]byte // Layout.Unsent, as JSON strings
+	frame    int      // the most bytes that an event needs beside its record's values; see frameSize
 }
 
 type column struct {
@@ -46,5 +47,6 @@ func NewShape(l Layout) *Shape {
 	for _, name := range l.Unsent {
 		s.unsent = append(s.unsent, jsonx.AppendString(nil, name))
 	}
+	s.frame = s.frameSize()
 	return s
 }

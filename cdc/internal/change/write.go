@@ -47,7 +47,7 @@ func (e *Encoder) appendEvent(dst []byte, s *Shape, r *Row) []byte {
 		dst = e.appendChanges(append(dst, `,"changes":`...), s)
 	}
 
-	var unchanged, omitted [][]byte
+	var unchanged, omitted, omittedOld [][]byte
 	if r.Op != 'D' || r.WholeOld {
 		omitted = slices.Clip(s.unsent)
 	}
@@ -55,12 +55,17 @@ func (e *Encoder) appendEvent(dst []byte, s *Shape, r *Row) []byte {
 		switch c := &e.cells[i]; {
 		case c.omitted:
 			omitted = append(omitted, s.columns[i].name)
+		case c.omittedOld && r.Op == 'D': // A delete has no record, so the whole event lacks the column.
+			omitted = append(omitted, s.columns[i].name)
+		case c.omittedOld:
+			omittedOld = append(omittedOld, s.columns[i].name)
 		case c.new.len() == 0 && r.Op != 'D':
 			unchanged = append(unchanged, s.columns[i].name)
 		}
 	}
 	dst = appendNames(dst, `,"unchanged":[`, unchanged)
 	dst = appendNames(dst, `,"omitted":[`, omitted)
+	dst = appendNames(dst, `,"omitted_old":[`, omittedOld)
 	return append(dst, e.trailer...)
 }
 
@@ -68,11 +73,11 @@ func (e *Encoder) appendRow(dst []byte, s *Shape, values side, columns scope) []
 	dst = append(dst, '{')
 	for i := range e.cells {
 		c := &e.cells[i]
-		v := c.new
-		if values == oldValues {
-			v = c.old
+		v := c.value(values)
+		inScope := s.columns[i].key
+		if columns == allColumns {
+			inScope = values == newValues || !c.omittedOld
 		}
-		inScope := columns == allColumns || s.columns[i].key
 		if v.len() == 0 || c.omitted || !inScope {
 			continue
 		}
@@ -85,7 +90,7 @@ func (e *Encoder) appendRow(dst []byte, s *Shape, values side, columns scope) []
 func (e *Encoder) appendChanges(dst []byte, s *Shape) []byte {
 	dst = append(dst, '{')
 	for i := range e.cells {
-		if c := &e.cells[i]; c.changed && !c.omitted {
+		if c := &e.cells[i]; c.changed && !c.omitted && !c.omittedOld {
 			dst = append(dst, s.columns[i].name...)
 			dst = append(append(dst, `:{"old":`...), e.values[c.old.from:c.old.to]...)
 			dst = append(append(dst, `,"new":`...), e.values[c.new.from:c.new.to]...)

@@ -92,7 +92,7 @@ func (c *change) lacksAny(columns []string) bool {
 // touchesOnly reports whether an update is known to have changed no other columns.
 func (c *change) touchesOnly(columns []string) bool {
 	changes := jsonx.Members(c.fields.Get("changes"))
-	touched := names(c.fields.Get("omitted"))
+	touched := slices.Concat(names(c.fields.Get("omitted")), names(c.fields.Get("omitted_old"))) // Any of these may have changed.
 	for _, m := range changes {
 		touched = append(touched, m.Name)
 	}
@@ -120,7 +120,7 @@ func (c *change) rewrite(verdict Verdict, columns []string) []byte {
 		case verdict == leave && m.Name == "key":
 			m.Value = c.oldKey()
 		case verdict != Show && (m.Name == "old_key" || m.Name == "changes"),
-			verdict == enter && m.Name == "old",
+			verdict == enter && (m.Name == "old" || m.Name == "omitted_old"),
 			verdict == leave && (m.Name == "record" || m.Name == "unchanged"):
 			continue
 		}
@@ -141,7 +141,7 @@ func projectField(m jsonx.Member, columns []string) string {
 		return m.Value
 	case "key", "old_key", "record", "old", "changes":
 		return string(project(jsonx.Members(m.Value), columns).Append(nil))
-	case "unchanged", "omitted":
+	case "unchanged", "omitted", "omitted_old":
 		return nameList(slices.DeleteFunc(names(m.Value), func(name string) bool { return !slices.Contains(columns, name) }))
 	}
 	return ""
