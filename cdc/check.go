@@ -46,12 +46,12 @@ func (s *Source) Check(ctx context.Context) []pubsub.Finding {
 	s.checkSlot(ctx, srv, &r)
 	s.checkTables(ctx, srv, &r)
 
-	if srv.KeepSize == "-1" && !s.cfg.TemporarySlot {
+	if srv.KeepSize == "-1" && !s.cfg.TemporarySlot && srv.Host != neon { // Neon drops an idle slot by itself.
 		what := "nothing caps the WAL that the slot may keep, so the database's disk can fill up while the gateway is stopped"
 		if s.cfg.MaxLag > 0 {
 			what += " (max_lag acts only while it runs)"
 		}
-		r.add(pubsub.Warning, faultf("ALTER SYSTEM SET max_slot_wal_keep_size = '10GB'; SELECT pg_reload_conf();", "%s", what))
+		r.add(pubsub.Warning, faultf(srv.Host.keepSizeFix(), "%s", what))
 	}
 	r.add(pubsub.Warning, checkStandbyNames(srv.StandbyNames))
 	return r
@@ -110,7 +110,7 @@ func (s *Source) checkTables(ctx context.Context, srv server, r *report) {
 	partitionsByOwnName := false
 	for _, t := range tables {
 		if t.Published() || s.pending(t) {
-			r.add(pubsub.Warning, checkSnapshot(t, srv.Role))
+			r.add(pubsub.Warning, checkSnapshot(t, srv))
 		}
 		if t.Published() {
 			published++

@@ -1,6 +1,7 @@
 package cdc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,9 +24,12 @@ var settings = map[string]string{
 	"intervalstyle":         "postgres",
 	"extra_float_digits":    "1",
 	"bytea_output":          "hex",
-	"lc_monetary":           "C",
 	"client_encoding":       "UTF8",
 	"quote_all_identifiers": "off",
+
+	// These fix how a filter's values are read.
+	"array_nulls": "on",
+	"xmloption":   "content",
 
 	"standard_conforming_strings":   "on",
 	"search_path":                   "",      // Nobody's functions or operators stand in for Postgres's own.
@@ -33,6 +37,8 @@ var settings = map[string]string{
 	"synchronous_commit":            "local", // Flush, but wait for no standby.
 	"default_transaction_isolation": "read committed",
 	"jit":                           "off",
+	"exit_on_error":                 "off", // A client's bad value must not end a connection.
+	"gin_fuzzy_search_limit":        "0",   // Any other value lets an index drop rows at random.
 
 	// Making a slot and taking a snapshot last as long as they must. Contexts bound the rest.
 	"statement_timeout":                   "0",
@@ -66,22 +72,42 @@ func newPool(url string) (*pgxpool.Pool, error) {
 	if cfg.ConnConfig.ConnectTimeout == 0 {
 		cfg.ConnConfig.ConnectTimeout = 10 * time.Second
 	}
-	cfg.ConnConfig.AfterConnect = acceptRawBytes
+	money := &moneyLocale{}
+	cfg.ConnConfig.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
+		if err := conn.Exec(ctx, lateSettings(conn)).Close(); err != nil {
+			return err
+		}
+		return money.apply(ctx, conn)
+	}
 	cfg.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheStatement
 	cfg.MaxConns = maxConnections
 	cfg.MinConns = 0
 	cfg.MinIdleConns = 0
 	cfg.MaxConnIdleTime = time.Minute
-	return pgxpool.NewWithConfig(context.Background(), cfg)
+	pool, err := pgxpool.NewWithConfig(context.Background(), cfg)
+	money.pool = pool
+	return pool, err
 }
 
-// acceptRawBytes turns the check for UTF-8 off in a database without an
-// encoding, where one stray byte would otherwise stop the stream for ever.
-func acceptRawBytes(ctx context.Context, conn *pgconn.PgConn) error {
-	if conn.ParameterStatus("server_encoding") != "SQL_ASCII" {
-		return nil
+// lateSettings returns the statements for settings that cannot be sent while connecting.
+// Most depend on the server, which refuses a connection that names a setting it does not know.
+func lateSettings(conn *pgconn.PgConn) string {
+	var major int
+	_, _ = fmt.Sscanf(conn.ParameterStatus("server_version"), "%d", &major) // An unreadable version counts as an old one.
+	var statements []string
+	if major >= 17 {
+		statements = append(statements, "SET transaction_timeout = 0")
 	}
-	return conn.Exec(ctx, "SET client_encoding = 'SQL_ASCII'").Close()
+	if major >= 14 {
+		statements = append(statements, "SET idle_session_timeout = 0")
+	}
+	if conn.ParameterStatus("server_encoding") == "SQL_ASCII" {
+		// This turns the check for UTF-8 off, where one stray byte would otherwise stop the stream for ever.
+		statements = append(statements, "SET client_encoding = 'SQL_ASCII'")
+	}
+	// The gateway alters its publication. This comes late so that target_session_attrs sees the server's own value.
+	statements = append(statements, "SET default_transaction_read_only = off")
+	return strings.Join(statements, "; ")
 }
 
 // explainConnect adds the fix to an error from connecting.
@@ -91,8 +117,11 @@ func (s *Source) explainConnect(err error) error {
 	case badPassword:
 		return faultf("correct the user and password in the URL, percent-encoding special characters", "%v", err)
 	case badAuthorization:
-		return faultf(fmt.Sprintf("check that the role %s exists with LOGIN, and that pg_hba.conf admits it to the database %s from this host",
+		return faultf(fmt.Sprintf("check that the role %s exists with LOGIN, and that pg_hba.conf admits it to the database %s from this host; "+
+			"on a hosted server, check its allowed addresses, and try sslmode=require",
 			catalog.Quote(cfg.User), catalog.Quote(cfg.Database)), "%v", err)
+	case permissionDenied:
+		return faultf(fmt.Sprintf("GRANT CONNECT ON DATABASE %s TO %s; -- as the database's owner", catalog.Quote(cmp.Or(cfg.Database, cfg.User)), catalog.Quote(cfg.User)), "%v", err)
 	case unknownDatabase:
 		return faultf("correct the database's name in the URL", "%v", err)
 	case "":

@@ -122,6 +122,9 @@ func (d *decoder) handleWAL(ctx context.Context, record pglogrepl.LSN, data []by
 		if err := m.Decode(data[1:]); err != nil {
 			return err
 		}
+		if err := d.decodeNames(ctx, &m); err != nil {
+			return err
+		}
 		d.announced = d.announce(&m)
 	case pglogrepl.MessageTypeTruncate:
 		var m pglogrepl.TruncateMessage
@@ -154,6 +157,9 @@ func (d *decoder) step(record pglogrepl.LSN) bool {
 
 func (d *decoder) handleRow(ctx context.Context, record pglogrepl.LSN, data []byte, announced *relation) error {
 	if err := d.row.Parse(data); err != nil {
+		return err
+	}
+	if err := d.decodeValues(ctx); err != nil {
 		return err
 	}
 	r, err := d.relation(ctx, d.row.Relation)

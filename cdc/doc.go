@@ -39,7 +39,10 @@
 //
 //	source.go       Config and Source
 //	connect.go      the connection pool, and the settings of every connection
+//	money.go        chooses the locale in which money is printed
+//	encoding.go     reads the rows of a database that is not in UTF-8
 //	server.go       whether the server and the role can replicate
+//	host.go         the fixes that differ between hosted services
 //	selection.go    the tables that the configuration asks for
 //	plan.go         decides what the publication needs
 //	publication.go  creates and alters the publication
@@ -84,5 +87,5 @@
 //	visibility.go   tracks transactions that are in the log but may not be visible yet
 //
 // Under internal, catalog queries Postgres's catalog, change encodes rows as events,
-// and pgjson encodes single values.
+// pgjson encodes single values, and charset turns other encodings into UTF-8.
 package cdc

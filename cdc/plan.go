@@ -94,7 +94,8 @@ func planPublication(wanted selection, srv server, pub catalog.Publication, tabl
 			p.addFault(fails, faultf(addTableSQL(t),
 				"table %q is not in the publication %q, which the gateway did not make and so leaves alone", t.Channel(), pub.Name))
 		case reportNotOwned:
-			p.addFault(fails, faultf(fmt.Sprintf("ALTER TABLE %s OWNER TO %s; -- or have its owner make the publication", t.SQL(), catalog.Quote(srv.Role)),
+			p.addFault(fails, faultf(fmt.Sprintf("ALTER TABLE %s OWNER TO %s; -- as a member of both the old and the new owner; "+
+				"or make the role a member of the table's owner, or have that owner make the publication", t.SQL(), catalog.Quote(srv.Role)),
 				"the role %q does not own table %q, and so may not publish it", srv.Role, t.Channel()))
 		}
 	}
@@ -125,7 +126,7 @@ func creationFaults(wanted selection, srv server, pub catalog.Publication) []err
 	}
 	if !srv.MayCreate {
 		faults = append(faults, faultf(
-			fmt.Sprintf("GRANT CREATE ON DATABASE %s TO %s; -- or have the tables' owner CREATE PUBLICATION %s FOR TABLE …",
+			fmt.Sprintf("GRANT CREATE ON DATABASE %s TO %s; -- as the database's owner; or have the tables' owner CREATE PUBLICATION %s FOR TABLE …",
 				catalog.Quote(srv.Database), catalog.Quote(srv.Role), catalog.Quote(pub.Name)),
 			"the role %q may not create the publication %q", srv.Role, pub.Name))
 	}

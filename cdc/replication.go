@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/charset"
 	"github.com/ratatosk-gateway/ratatosk/internal/lib/coalesce"
 )
 
@@ -20,6 +21,7 @@ import (
 type replicationConn struct {
 	pg              *pgconn.PgConn
 	applicationName string
+	charset         *charset.Charset // nil unless the connection's text is in another encoding than UTF-8
 	traffic
 
 	sendPosition coalesce.Kick // makes the heartbeat confirm the stored position now
@@ -38,11 +40,18 @@ func (s *Source) dial(ctx context.Context, applicationName string) (*replication
 		cfg.RuntimeParams["wal_sender_timeout"] = "30s"
 	}
 	cfg.DialFunc = c.wrap(cfg.DialFunc)
-	pg, err := pgconn.ConnectConfig(ctx, cfg)
+	pg, err := pgconn.ConnectConfig(context.WithValue(ctx, forReplication{}, true), cfg)
 	if err != nil {
 		return nil, err
 	}
 	c.pg = pg
+	c.charset = charset.New(pg.ParameterStatus("server_encoding"), s.toUTF8)
+	if c.charset != nil {
+		if err := pg.Exec(ctx, fmt.Sprintf(rawSQL, false)).Close(); err != nil {
+			c.close()
+			return nil, err
+		}
+	}
 	return c, nil
 }
 
@@ -50,8 +59,12 @@ func (s *Source) dial(ctx context.Context, applicationName string) (*replication
 func (c *replicationConn) start(ctx context.Context, cfg Config, from pglogrepl.LSN) error {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	names := "'" + strings.ReplaceAll(catalog.Quote(cfg.Publication), "'", "''") + "'"
-	err := pglogrepl.StartReplication(ctx, c.pg, quotedSlot(cfg.Slot), from, pglogrepl.StartReplicationOptions{
+	publication, err := c.encodeName(ctx, cfg.Publication)
+	if err != nil {
+		return fmt.Errorf("start replication: %w", err)
+	}
+	names := "'" + strings.ReplaceAll(catalog.Quote(publication), "'", "''") + "'"
+	err = pglogrepl.StartReplication(ctx, c.pg, quotedSlot(cfg.Slot), from, pglogrepl.StartReplicationOptions{
 		Mode: pglogrepl.LogicalReplication, PluginArgs: []string{"proto_version '1'", "publication_names " + names},
 	})
 	if err != nil {

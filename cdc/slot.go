@@ -50,7 +50,8 @@ func (s *Source) readSlot(ctx context.Context) (*slot, error) {
 }
 
 func (s *Source) slotInUse(sl *slot) error {
-	return faultf(fmt.Sprintf("stop that gateway or program, or choose another name with the `slot` setting; if it is gone: SELECT pg_terminate_backend(%d);", sl.PID),
+	return faultf(fmt.Sprintf("stop that gateway or program, or choose another name with the `slot` setting; if it is gone: SELECT pg_terminate_backend(%d); "+
+		"-- as that process's role, or a member of pg_signal_backend", sl.PID),
 		"the slot %q is in use by process %d (application %q)", s.cfg.Slot, sl.PID, sl.Holder)
 }
 

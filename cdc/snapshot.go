@@ -165,20 +165,21 @@ func (st *stream) readableTable(ctx context.Context, q catalog.Querier, name str
 	case !t.Published():
 		return nil, st.notPublished(t)
 	}
-	if err := checkSnapshot(t, st.server.Role); err != nil {
+	if err := checkSnapshot(t, st.server); err != nil {
 		return nil, pubsub.Errorf(pubsub.Forbidden, "%v", err)
 	}
 	return t, nil
 }
 
 // checkSnapshot refuses a table whose rows, kept up by its changes, would not equal what a SELECT gives.
-func checkSnapshot(t *catalog.Table, role string) error {
+func checkSnapshot(t *catalog.Table, srv server) error {
 	switch {
 	case !t.Readable:
-		return faultf(fmt.Sprintf("GRANT USAGE ON SCHEMA %[1]s TO %[3]s; GRANT SELECT ON %[2]s TO %[3]s;", catalog.Quote(t.Schema), t.SQL(), catalog.Quote(role)),
+		return faultf(fmt.Sprintf("GRANT USAGE ON SCHEMA %[1]s TO %[3]s; GRANT SELECT ON %[2]s TO %[3]s; -- as their owner",
+			catalog.Quote(t.Schema), t.SQL(), catalog.Quote(srv.Role)),
 			"the gateway's role may not read table %q, so it can have no snapshot", t.Channel())
 	case t.RowSecurity:
-		return faultf("ALTER ROLE "+catalog.Quote(role)+" BYPASSRLS;",
+		return faultf(srv.rowSecurityFix(),
 			"row-level security would hide rows of table %q from a snapshot, though not from its changes", t.Channel())
 	case t.Inherited:
 		return faultf("use declarative partitions, or subscribe to the tables' changes without snapshot",
@@ -191,7 +192,7 @@ func checkSnapshot(t *catalog.Table, role string) error {
 }
 
 // readRows selects the rows and columns that the publication sends, and calls row with each record.
-func (s *Source) readRows(ctx context.Context, conn *pgx.Conn, t *catalog.Table, equal map[string][]string, row func([]byte) error) error {
+func (st *stream) readRows(ctx context.Context, conn *pgx.Conn, t *catalog.Table, equal map[string][]string, row func([]byte) error) error {
 	types, err := t.Types(ctx, conn)
 	if err != nil {
 		return err
@@ -204,7 +205,8 @@ func (s *Source) readRows(ctx context.Context, conn *pgx.Conn, t *catalog.Table,
 	if filter != "" {
 		where.terms = append(where.terms, "("+filter+")")
 	}
-	layout := change.Layout{Key: t.Key()}
+	// The layout must equal the stream's, because it decides which values a large row keeps.
+	layout := change.Layout{Schema: t.Schema, Table: t.Name, Key: t.Key()}
 	var selected []string
 	for i, col := range t.Columns {
 		if t.Sends(col) {
@@ -212,19 +214,32 @@ func (s *Source) readRows(ctx context.Context, conn *pgx.Conn, t *catalog.Table,
 			layout.Types = append(layout.Types, types[i].JSON)
 			selected = append(selected, catalog.Quote(col.Name))
 			where.restrict(col.Name, types[i].Base, equal[col.Name])
+		} else if col.Generated != "" {
+			layout.Unsent = append(layout.Unsent, col.Name)
 		}
 	}
 	if _, err := conn.Exec(ctx, "SET LOCAL search_path = "+valuePath); err != nil {
 		return err
 	}
+	query := "SELECT " + strings.Join(selected, ", ") + " FROM " + t.Target() + where.String()
+	if st.conn.charset != nil {
+		query, err = readRaw(ctx, conn, query)
+		if err != nil {
+			return err
+		}
+	}
 
 	ctx, abandon := context.WithCancel(ctx)
 	defer abandon()
 	shape := change.NewShape(layout)
-	encoder := change.Encoder{Limit: s.maxEvent}
-	rows := conn.PgConn().ExecParams(ctx, "SELECT "+strings.Join(selected, ", ")+" FROM "+t.Target()+where.String(), where.values, where.types, nil, nil)
+	encoder := change.Encoder{Limit: st.maxEvent}
+	rows := conn.PgConn().ExecParams(ctx, query, where.values, where.types, nil, nil)
 	for rows.NextRow() {
-		if err := row(encoder.Record(shape, rows.Values())); err != nil {
+		values, err := st.conn.charset.DecodeAll(ctx, rows.Values())
+		if err == nil {
+			err = row(encoder.Record(shape, values))
+		}
+		if err != nil {
 			abandon() // Closing would otherwise read the rest of the table.
 			_, _ = rows.Close()
 			return err

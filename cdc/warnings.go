@@ -50,7 +50,7 @@ func checkStandbyNames(names string) error {
 	if !strings.Contains(names, "*") {
 		return nil
 	}
-	return faultf("name the real standbys in synchronous_standby_names, in place of *",
+	return faultf("name the real standbys in synchronous_standby_names, in place of *; that takes a superuser, or on a hosted server its settings or its support",
 		"synchronous_standby_names has *, so Postgres counts the gateway as a synchronous standby: a commit can be "+
 			"acknowledged before any real standby has it, and then be lost in a failover, and commits may wait for the gateway")
 }

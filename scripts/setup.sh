@@ -24,6 +24,7 @@ need nodejs node
 need npm npm
 need zip zip
 need postgresql /usr/lib/postgresql/*/bin/initdb initdb
+need locales /usr/share/i18n/locales # the sources that localedef reads
 need pgbouncer /usr/sbin/pgbouncer pgbouncer
 need redis-server redis-server
 need rabbitmq-server /usr/lib/rabbitmq/bin/rabbitmq-server rabbitmq-server

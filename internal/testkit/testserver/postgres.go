@@ -27,6 +27,7 @@ type Postgres struct {
 	owner    testing.TB
 	version  int
 	settings []string
+	env      []string
 	stored   fs.FS // the data directory to start from; nil for a new one
 	port     int
 	dir      string // holds the socket and the data directory
@@ -203,7 +204,7 @@ func checkout(t testing.TB) string {
 func (p *Postgres) command(program string, args ...string) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(p.bin, program), args...)
 	cmd.Dir = p.dir
-	cmd.Env = []string{"LC_ALL=C", "PATH=" + os.Getenv("PATH")}
+	cmd.Env = append([]string{"LC_ALL=C", "PATH=" + os.Getenv("PATH")}, p.env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: p.account}
 	return cmd
 }
