@@ -98,21 +98,20 @@ func ownersSettings(f *fixture) {
 		f.exec(`ALTER DATABASE "` + f.database + `" SET ` + setting)
 	}
 
-	// Making the slot waits for this transaction, and so outlasts the timeouts.
-	f.execOn(writer, "BEGIN; SELECT pg_current_xact_id()")
-	f.cfg.Tables = []string{"t"}
-	a := f.attempt(f.source())
-	f.eventually("the slot has been waiting", func() bool {
+	a := f.start("t")
+
+	// The WAL sender decodes within a transaction. This lock makes that last as long as a large one would.
+	f.execOn(writer, "BEGIN; LOCK TABLE pg_catalog.pg_publication_rel")
+	f.exec("INSERT INTO t VALUES (1)")
+	f.eventually("the WAL sender has outlasted the timeouts", func() bool {
 		select {
 		case <-a.done:
 			f.Fatalf("Stream: %v", a.err)
 		default:
 		}
-		return value[bool](f, `SELECT count(*) > 0 FROM pg_stat_activity WHERE backend_type = 'walsender' AND now() - backend_start > '700ms'`)
+		return value[bool](f, `SELECT count(*) > 0 FROM pg_locks JOIN pg_stat_replication USING (pid) WHERE now() - waitstart > '700ms'`)
 	})
 	f.execOn(writer, "COMMIT")
-	f.eventually("Stream is live", func() bool { return a.current.Load() != nil })
-	f.exec("INSERT INTO t VALUES (1)")
 	a.expect("insert t {id:1},record:{id:1,list:null,x:null}")
 	rows, _ := a.snapshot("public.t")
 	f.equal(len(rows), 2)
