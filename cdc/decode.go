@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pglogrepl"
 
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/change"
+	"github.com/ratatosk-gateway/ratatosk/cdc/internal/charset"
 	"github.com/ratatosk-gateway/ratatosk/internal/pubsub/event"
 	"github.com/ratatosk-gateway/ratatosk/pubsub"
 )
@@ -28,6 +29,7 @@ type decoder struct {
 	relations map[uint32]*relation
 	announced *relation // the table that the previous message described, if it described one
 
+	charset *charset.Charset // nil unless the rows need decoding
 	row     change.Row
 	encoder change.Encoder
 	// These are the unused ends of the blocks that newEvent cuts from.
@@ -44,6 +46,7 @@ func (st *stream) decode(ctx context.Context, start progress, history historyChe
 		start:     start,
 		history:   history,
 		relations: make(map[uint32]*relation),
+		charset:   st.conn.charset,
 		encoder:   change.Encoder{Limit: st.maxEvent},
 	}
 	for {

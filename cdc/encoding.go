@@ -71,7 +71,7 @@ func (c *replicationConn) encodeName(ctx context.Context, name string) (string, 
 
 // decodeNames turns the names in a table's description into UTF-8.
 func (d *decoder) decodeNames(ctx context.Context, m *pglogrepl.RelationMessage) error {
-	if d.conn.charset == nil {
+	if d.charset == nil {
 		return nil
 	}
 	names := []*string{&m.Namespace, &m.RelationName}
@@ -79,7 +79,7 @@ func (d *decoder) decodeNames(ctx context.Context, m *pglogrepl.RelationMessage)
 		names = append(names, &c.Name)
 	}
 	for _, name := range names {
-		decoded, err := d.conn.charset.Decode(ctx, []byte(*name))
+		decoded, err := d.charset.Decode(ctx, []byte(*name))
 		if err != nil {
 			return err
 		}
@@ -90,12 +90,12 @@ func (d *decoder) decodeNames(ctx context.Context, m *pglogrepl.RelationMessage)
 
 // decodeValues turns the values of the current row into UTF-8.
 func (d *decoder) decodeValues(ctx context.Context) (err error) {
-	if d.conn.charset == nil {
+	if d.charset == nil {
 		return nil
 	}
 	for _, values := range [][]change.Value{d.row.Old, d.row.New} {
 		for i := range values {
-			values[i].Text, err = d.conn.charset.Decode(ctx, values[i].Text)
+			values[i].Text, err = d.charset.Decode(ctx, values[i].Text)
 			if err != nil {
 				return err
 			}

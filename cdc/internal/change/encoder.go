@@ -21,6 +21,7 @@ type Encoder struct {
 
 	trailer []byte // the fields of the current transaction
 	values  []byte // each value of the current row, encoded once
+	size    int    // of those values together, with any that were too large to keep
 	cells   []cell
 	out     []byte
 }
@@ -122,14 +123,8 @@ func (e *Encoder) Event(s *Shape, r *Row) ([]byte, error) {
 	if !e.identified(s, r) {
 		return nil, ErrNoKey
 	}
-	e.fitRecord(s)
-	if !e.keyFits(s) {
+	if !e.small(s) && !e.fitEvent(s, r) {
 		return nil, ErrTooLarge
-	}
-	for i := range e.cells {
-		if c := &e.cells[i]; c.old.len() > e.Limit {
-			c.omitOld(r)
-		}
 	}
 	for {
 		e.out = e.appendEvent(e.out[:0], s, r)
@@ -151,6 +146,7 @@ func (e *Encoder) reset(s *Shape) {
 		e.out = nil
 	}
 	e.values = e.values[:0]
+	e.size = 0
 	e.cells = slices.Grow(e.cells[:0], len(s.columns))[:len(s.columns)]
 	clear(e.cells)
 }
@@ -163,6 +159,7 @@ func (e *Encoder) encode(s *Shape, i int, v Value) span {
 		e.values = s.columns[i].encoding.Append(e.values, v.Text)
 	}
 	encoded := span{from, len(e.values)}
+	e.size += encoded.len()
 	if encoded.len() > e.Limit {
 		e.values = e.values[:from] // The value can never fit.
 	}

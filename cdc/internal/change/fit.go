@@ -28,11 +28,14 @@ func (s *Shape) frameSize() int {
 // inRealKey reports whether column i is in the key of a table that has one.
 func (s *Shape) inRealKey(i int) bool { return s.columns[i].key && !s.wholeKey }
 
-// copies returns how often a record must leave room for column i. A key is also in key and old_key.
+// keyCopies counts record, key and old_key.
+const keyCopies = 3
+
+// copies returns how often a record must leave room for column i.
 // A table without a key gets no such room, so that its snapshot keeps whatever fits once.
 func (s *Shape) copies(i int) int {
 	if s.inRealKey(i) {
-		return 3
+		return keyCopies
 	}
 	return 1
 }
@@ -44,6 +47,20 @@ func (e *Encoder) recordExcess(s *Shape, values side) int {
 		excess += s.copies(i) * e.cells[i].value(values).len()
 	}
 	return excess
+}
+
+// small reports whether the row is so far within the limit that fitEvent would leave nothing out.
+func (e *Encoder) small(s *Shape) bool { return s.frame+keyCopies*e.size <= e.Limit }
+
+// fitEvent fits the record, and leaves out the old values that can never fit. It reports false if the key does not fit.
+func (e *Encoder) fitEvent(s *Shape, r *Row) bool {
+	e.fitRecord(s)
+	for i := range e.cells {
+		if c := &e.cells[i]; c.old.len() > e.Limit {
+			c.omitOld(r)
+		}
+	}
+	return e.keyFits(s)
 }
 
 // fitRecord omits the largest new values until the record fits. It keeps the key, unless that alone is over the limit.
