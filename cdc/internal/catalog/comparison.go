@@ -50,7 +50,7 @@ func (t *Table) Filterable(ctx context.Context, q Querier) ([]table.Column, erro
 	for _, c := range t.Columns {
 		oids = append(oids, c.Type)
 	}
-	types, err := readTypes(ctx, q, oids)
+	types, err := readTypes(ctx, q, oids, true)
 	if err != nil {
 		return nil, err
 	}

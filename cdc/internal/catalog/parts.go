@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// typePartsSQL lists the labels and fields within each type, at any depth. A part's text holds the
+// typePartsSQL lists the labels and fields within each type, at any depth. A part's text is the
 // transaction that last changed it, so that a rename which was undone again still shows.
 // Money's text holds the locale, which decides what an amount means.
 const typePartsSQL = `
@@ -19,9 +19,9 @@ WITH RECURSIVE used(root, oid) AS (
 			|| ARRAY(SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid))
 		FROM pg_type t WHERE t.oid = used.oid))
 	FROM used)
-SELECT root, 'label ' || e.oid, e.enumlabel || ' ' || e.xmin::text FROM used JOIN pg_enum e ON e.enumtypid = used.oid
+SELECT root, 'label ' || e.oid, e.xmin::text FROM used JOIN pg_enum e ON e.enumtypid = used.oid
 UNION ALL
-SELECT root, 'field ' || t.oid || '.' || a.attnum, a.attname || ' ' || a.xmin::text
+SELECT root, 'field ' || t.oid || '.' || a.attnum, a.xmin::text
 FROM used JOIN pg_type t ON t.oid = used.oid JOIN pg_attribute a ON a.attrelid = t.typrelid AND a.attnum > 0
 UNION ALL
 SELECT root, 'money', current_setting('lc_monetary') FROM used WHERE oid = 'money'::regtype`

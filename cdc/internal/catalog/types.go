@@ -81,7 +81,7 @@ SELECT t.oid, t.typbasetype, t.typtypmod, CASE WHEN t.typsubscript = 'array_subs
 			'TypeName', format_type(atttypid, atttypmod), 'Collation', attcollation::int8) ORDER BY attnum)
 		FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0),
 	format_type(t.oid, NULL), (SELECT proname::text FROM pg_proc WHERE oid = t.typinput),
-	ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
+	ARRAY(SELECT enumlabel::text FROM pg_enum WHERE $2 AND enumtypid = t.oid ORDER BY enumsortorder),
 	coalesce(r.rngsubtype, 0), coalesce(r.rngcollation, 0),
 	EXISTS (SELECT FROM pg_opclass c JOIN pg_amproc p ON p.amprocfamily = c.opcfamily AND p.amproclefttype = t.oid
 		WHERE c.opcintype = t.oid AND c.opcdefault AND p.amproc IN ('btequalimage'::regproc, 'btvarstrequalimage'::regproc))
@@ -89,7 +89,7 @@ FROM pg_type t LEFT JOIN pg_range r ON t.oid IN (r.rngtypid, r.rngmultitypid) WH
 
 // Types returns the types with the given OIDs, in order. One that no longer exists is taken for text.
 func Types(ctx context.Context, q Querier, oids []uint32) ([]Type, error) {
-	known, err := readTypes(ctx, q, oids)
+	known, err := readTypes(ctx, q, oids, false)
 	if err != nil {
 		return nil, err
 	}
@@ -101,10 +101,11 @@ func Types(ctx context.Context, q Querier, oids []uint32) ([]Type, error) {
 }
 
 // readTypes reads the given types and their parts. It asks nothing if all are in builtin.
-func readTypes(ctx context.Context, q Querier, oids []uint32) (typeRows, error) {
+// The stream does without the labels of enums, so that one with no UTF-8 form cannot stop it.
+func readTypes(ctx context.Context, q Querier, oids []uint32, withLabels bool) (typeRows, error) {
 	known := make(typeRows)
 	if slices.ContainsFunc(oids, func(oid uint32) bool { return builtin[oid].JSON == nil }) {
-		rows, _ := q.Query(ctx, typesSQL, oids) // The rows carry the error.
+		rows, _ := q.Query(ctx, typesSQL, oids, withLabels) // The rows carry the error.
 		found, err := pgx.CollectRows(rows, pgx.RowToStructByPos[typeRow])
 		if err != nil {
 			return nil, fmt.Errorf("read types: %w", err)
