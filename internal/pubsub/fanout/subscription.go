@@ -21,7 +21,6 @@ type Subscription struct {
 	session    *Session
 	projection *projection.Projection // nil if it is told only how its source is doing
 	id         frame.Tag
-	state      state
 
 	// pos is the last event that it was offered. A live subscription has also been
 	// offered everything up to Fanout.pos, which saves touching it for others' events.
@@ -31,6 +30,8 @@ type Subscription struct {
 
 	sourceUp bool // what the source's last marker said
 	toldUp   bool // what the client was last told: Y_CONNECTED, or Y_DISCONNECTED
+	hadRows  bool // the client has had a whole snapshot, or says so with its cursor
+	state    state
 
 	channel pubsub.Channel
 	// joinedAt is where the log ended when it subscribed. Earlier Up and Down markers
@@ -40,7 +41,6 @@ type Subscription struct {
 
 	snapshot       Snapshot // nil unless it is a live table
 	cancelSnapshot context.CancelFunc
-	hadRows        bool        // the client has had a whole snapshot, or says so with its cursor
 	fault          string      // why the last snapshot failed, if the client has been told so
 	seam           *table.Seam // set while it reads the late transactions that its snapshot lacked
 

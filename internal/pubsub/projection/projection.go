@@ -122,6 +122,11 @@ func (m *Maker) New(c pubsub.Channel, plan Plan) (*Projection, error) {
 
 // Frame returns the event's shared Y_EVENT frame, if the verdict is Show.
 func (p *Projection) Frame(e *event.Event) (*frame.Frame, Verdict) {
+	if p.rules == nil && !p.pattern { // Most deliveries are of this kind, so it has a short cut.
+		if shared := memoOf(e).plain.Load(); shared != nil {
+			return shared, Show
+		}
+	}
 	verdict := p.judge(e)
 	if !verdict.visible() {
 		return nil, verdict
