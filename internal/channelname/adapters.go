@@ -2,7 +2,7 @@
 //
 // The table below is the only place where the core tells one adapter from another.
 // A new built-in broker needs its package under pubsub/, a row in this table, and
-// its settings wired in the root package's sources.go.
+// its settings in the root package and the command. CONTRIBUTING.md lists the places.
 package channelname
 
 import (

@@ -46,7 +46,8 @@ func (in *ingest) add(a arrival) {
 	in.queue.ForcePut(a, size)
 }
 
-// mayReplay reports whether a channel can have a position. That takes a lane of its own, to hold the checkpoint.
+// mayReplay reports whether the gateway can remember how far it has read a broker's channel. The broker's
+// position is stored as a checkpoint, and a lane holds only one, so the channel must have a lane to itself.
 func mayReplay(c pubsub.Channel) bool { return event.TraitsOf(c).Lanes == channelname.LaneEach }
 
 // HasStart reports whether a channel's name says where its events begin.
@@ -96,7 +97,8 @@ func (in *ingest) run(ctx context.Context) (err error) {
 	return err
 }
 
-// store writes arrivals, and only then tells their brokers. Those with no position share a write.
+// store writes arrivals in order, and only then tells their brokers. An arrival that sets or forgets
+// a broker's position is written by itself, with that checkpoint. The arrivals in between are written together.
 func (in *ingest) store(ctx context.Context, arrivals []arrival) error {
 	var unwritten []*event.Event
 	for _, a := range arrivals {

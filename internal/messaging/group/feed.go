@@ -106,7 +106,8 @@ func (r *runner) openSize() (size int) {
 	return size
 }
 
-// wants reports whether an event is a job for the group. It notes any gap that the event stands for.
+// wants reports whether an event is a message that passes the group's filter, and so becomes a job.
+// It also records a gap if the event shows that others may be missing, or if the filter cannot be applied to it.
 func (r *runner) wants(e *event.Event) bool {
 	r.noteGap(e.Pos, r.gaps.Before(e), e.Cause())
 	if e.Kind != event.Message {

@@ -69,7 +69,9 @@ func (r *runner) callWebhook(ctx context.Context) {
 		return
 	}
 	failure := r.hook.failure
-	r.hook.abandon() // Only a gap's request can be under way, and this one repeats it.
+	// A webhook gets one job at a time, so a request that is still under way carries no job, only
+	// a gap. Cancelling it loses nothing: r.Gap is still set, so the gap is sent again below.
+	r.hook.abandon()
 	ctx, cancel := context.WithCancel(ctx)
 	r.hook.cancel = cancel
 	r.hook.failure = failure

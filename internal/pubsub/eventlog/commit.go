@@ -51,9 +51,12 @@ func (l *Log) commitAll(ctx context.Context) {
 	}
 }
 
-// gather delays the next commit briefly. Publishers write again as soon as they are
-// answered, and the first one back would otherwise cost a whole fsync. It waits for
-// slightly fewer writers than there were, so the wait shrinks when it is not needed.
+// gather lets the queue fill before the next commit, if many writers are active.
+//
+// Busy publishers write again as soon as they are answered. Without a wait, the first of
+// them would get an fsync to itself, and the others would have to wait for the next one.
+// The wait ends after gatherFor, or once nearly all of the writers have queued a write.
+// Waiting for every one would let a single publisher that has stopped delay the rest.
 func (l *Log) gather(ctx context.Context, writers int) {
 	if writers < gatherFrom {
 		return

@@ -117,7 +117,8 @@ func (in *interest) anyStale() bool {
 
 // choose returns the lanes to follow from head on. It passes them to prepare before it lets their watchers go on.
 func (in *interest) choose(head event.Position, prepare func([]lane)) []lane {
-	// A tail's cost grows with its filters, and with this many it takes half of all traffic anyway.
+	// Each lane is one subject filter of the tail, and each filter makes the tail slower. A node that wants more
+	// than half of an origin's lanes gets much of its traffic anyway, so it follows them all with one wildcard.
 	const mostFilters = hashedLanes / 2
 	in.mu.Lock()
 	defer in.mu.Unlock()

@@ -85,12 +85,12 @@ type Conn struct {
 	frames  *rate.Limiter
 	refused int
 
-	// Changing is held throughout a subscribe, an unsubscribe or a change of token,
-	// which may wait for a source. To change subs both locks are needed, and to read it either.
+	// The changing lock is held throughout a subscribe, an unsubscribe or a change of token, each of
+	// which may wait for a source. Writing subs takes both that lock and mu. Reading it takes either one.
 	changing slowLock
 	mu       sync.Mutex
 	subs     []*subscription
-	complete bool // it will get no more subscriptions; changing guards it
+	complete bool // set once no more subscriptions will be added; guarded by the changing lock
 }
 
 // A slowLock is a mutex that may be held for seconds. It is a channel because, under
