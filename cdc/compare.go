@@ -25,8 +25,9 @@ var (
 	tableReplaced    = finding{"the table was replaced, or is published differently", true}
 	tableAddedLate   = finding{"the table was published with rows already in it", true}
 	tableRenamed     = finding{"the table was written to under another name", true}
+	nameBorrowed     = finding{"another table had this name for a while", true}
 	partitionMoved   = finding{"a partition was attached, detached or dropped", true}
-	partitionRewrote = finding{"a partition was truncated or rewritten", true}
+	partitionRewrote = finding{"the table or a partition was rewritten, or a partition was truncated", true}
 	valuesRewritten  = finding{"a column's values were rewritten", true}
 	columnFilled     = finding{"a column was added with values in it", true}
 	typeRedefined    = finding{"the definition of a column's type changed its values", true}
@@ -96,9 +97,9 @@ func (before tableState) partitionMoved(t *catalog.Table, now tableState) bool {
 			return true
 		}
 	}
-	return slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool {
-		_, known := before.Partitions[leaf.OID]
-		return !known && leaf.Attached
+	return slices.ContainsFunc(slices.Concat(t.Leaves, t.Branches), func(partition catalog.Relation) bool {
+		_, known := before.Partitions[partition.OID]
+		return !known && partition.Attached
 	})
 }
 
@@ -136,7 +137,7 @@ func isText(oid uint32) bool { return oid == pgtype.TextOID || oid == pgtype.Var
 
 // partitionRewritten reports whether a partition has been given a new file, as by TRUNCATE or VACUUM FULL.
 func (before tableState) partitionRewritten(t *catalog.Table) bool {
-	return slices.ContainsFunc(t.Leaves, func(leaf catalog.Relation) bool {
+	return slices.ContainsFunc(t.Fragile(), func(leaf catalog.Relation) bool {
 		if known, ok := before.Partitions[leaf.OID]; ok {
 			return leaf.File != known.File
 		}

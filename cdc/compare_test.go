@@ -29,7 +29,10 @@ func someTable(edits ...func(*catalog.Table)) *catalog.Table {
 func freshLeaf(oid uint32) catalog.Relation { return catalog.Relation{OID: oid, File: oid} }
 
 func withLeaves(leaves ...catalog.Relation) func(*catalog.Table) {
-	return func(t *catalog.Table) { t.Leaves = leaves }
+	return func(t *catalog.Table) {
+		t.Partitioned = true
+		t.Leaves = leaves
+	}
 }
 
 func withColumn(c catalog.Column) func(*catalog.Table) {

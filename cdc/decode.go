@@ -203,9 +203,7 @@ func (d *decoder) handleTruncate(ctx context.Context, record pglogrepl.LSN, oids
 		if err != nil {
 			return err
 		}
-		if r.partitioned {
-			d.truncatedBy.Store(oid, d.xid)
-		}
+		d.truncatedBy.Store(oid, d.xid)
 		if !d.step(record) {
 			continue
 		}

@@ -2,6 +2,7 @@ package cdc
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"strings"
 
@@ -57,20 +58,43 @@ func (d *decoder) checkDrift(ctx context.Context, r *relation, partition *relati
 			return err
 		}
 	}
-	r.followRename(d.poller.inventory.Load())
-	name, f := r.drift(t, partition)
-	if f == (finding{}) {
-		return nil
+	inv := d.poller.inventory.Load()
+	r.followRename(inv)
+	findings := r.drift(inv, t, partition)
+	for _, name := range slices.Sorted(maps.Keys(findings)) {
+		f := findings[name]
+		if r.provisional { // The catalog may simply not show this transaction's own changes yet. A poll will judge those.
+			f.rowsChanged = false
+		}
+		if err := d.addMarker(ctx, name, f); err != nil {
+			return err
+		}
 	}
-	if r.provisional { // The catalog may simply not show this transaction's own changes yet. A poll will judge those.
-		f.rowsChanged = false
-	}
-	return d.addMarker(ctx, name, f)
+	return nil
 }
 
-// drift compares the description that a row was written under with the table as it is
+// drift returns the findings, by table, for a row that was written under r's description. The
+// table t is r's as the catalog had it a moment ago, or nil if it has been dropped.
+func (r *relation) drift(inv *inventory, t *catalog.Table, partition *relation) map[string]finding {
+	findings := map[string]finding{}
+	if t != nil && t.Published() && !inv.describes(t) { // It has changed again since, and perhaps back.
+		findings[r.name] = columnsChanged
+	}
+	if name, f := r.compare(t, partition); f != (finding{}) {
+		findings[name] = f
+	}
+	if holder, known := inv.Tables[r.name]; known && holder.OID != r.RelationID {
+		findings[r.name] = nameBorrowed
+	}
+	if name := inv.nameOf(r.RelationID); name != "" && name != r.name {
+		findings[name] = tableRenamed
+	}
+	return findings
+}
+
+// compare compares the description that a row was written under with the table as it is
 // now, which is nil if it has been dropped. It returns a finding, and the table that it concerns.
-func (r *relation) drift(t *catalog.Table, partition *relation) (name string, f finding) {
+func (r *relation) compare(t *catalog.Table, partition *relation) (name string, f finding) {
 	if t == nil {
 		return r.name, tableRemoved
 	}

@@ -34,7 +34,7 @@ type tableState struct {
 	File       uint32                    `json:"file"`
 	Columns    []columnState             `json:"columns"`
 	TypeParts  map[string]uint32         `json:"type_parts,omitempty"` // hashes of [catalog.Table.TypeParts]
-	Partitions map[uint32]partitionState `json:"partitions,omitempty"` // by OID
+	Partitions map[uint32]partitionState `json:"partitions,omitempty"` // by OID; see [catalog.Table.Fragile] for a table that is its own
 }
 
 type columnState struct {
@@ -68,6 +68,9 @@ func stateOf(t *catalog.Table) tableState {
 		Access: hash(t.Readable, t.RowSecurity, t.Inherited),
 		File:   t.File,
 	}
+	if !t.Listed { // It may have been in a schema that is not published.
+		state.Member = hash(state.Member, t.MovedBy)
+	}
 	var inIdentity []int
 	for _, c := range t.Columns {
 		state.Columns = append(state.Columns, columnState{
@@ -84,11 +87,12 @@ func stateOf(t *catalog.Table) tableState {
 	for part, text := range t.TypeParts {
 		state.TypeParts[part] = hash(text)
 	}
-	if len(t.Leaves) > 0 {
+	parts := slices.Concat(t.Fragile(), t.Branches)
+	if len(parts) > 0 {
 		state.Partitions = map[uint32]partitionState{}
 	}
-	for _, leaf := range t.Leaves {
-		state.Partitions[leaf.OID] = partitionState{File: leaf.File, Link: hash(leaf.Link)}
+	for _, part := range parts {
+		state.Partitions[part.OID] = partitionState{File: part.File, Link: hash(part.Link)}
 	}
 	return state
 }

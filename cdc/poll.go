@@ -149,7 +149,7 @@ func (st *stream) missedRows(t *catalog.Table) bool {
 func (st *stream) rewriteFactsOf(t *catalog.Table) rewriteFacts {
 	// The position is read first. In the other order, a TRUNCATE could be streamed
 	// between the two reads, and would be taken for one that never came.
-	facts := rewriteFacts{leaves: t.Leaves, deadline: st.poller.rewriteDeadlines[t.Channel()], logged: st.logged.get()}
+	facts := rewriteFacts{leaves: t.Fragile(), deadline: st.poller.rewriteDeadlines[t.Channel()], logged: st.logged.get()}
 	if xid, ok := st.truncatedBy.Load(t.OID); ok {
 		facts.truncatedBy = xid.(uint32)
 	}

@@ -17,8 +17,8 @@ import (
 // The times are in ticks, which last a second outside tests.
 const (
 	quietTicks = 2
-	// A psql session may be running a dump and pausing between its statements, or it may be a person who has gone to lunch.
-	psqlTicks = 60
+	// For this long, a weak sign of a restore counts too.
+	doubtTicks = 60
 	// One attempt waits this long. It then fails, so that the source's status says what it is waiting for.
 	waitTicks = 6
 )
@@ -29,6 +29,16 @@ type activity struct {
 	PSQL      bool   // psql is connected
 	Loading   bool   // a session is copying rows, or has locked a table to build or alter something
 	Schema    string // changes when objects are made or dropped
+}
+
+// mayBeRestore judges the activity. An idle psql may be a dump between two statements, or a person who has gone
+// to lunch. Loading by another program may be a restore, or an import that never ends. Those count only while in doubt.
+func (a activity) mayBeRestore(schemaChanged, inDoubt bool) bool {
+	busy := a.Loading || schemaChanged
+	if inDoubt {
+		return a.PGRestore || a.PSQL || busy
+	}
+	return a.PGRestore || (a.PSQL && busy)
 }
 
 func (s *Source) readActivity(ctx context.Context) (activity, error) {
@@ -57,14 +67,13 @@ func (s *Source) awaitRestore(ctx context.Context, disturbed bool) error {
 		s.disturbedAt = began
 	}
 	quietSince := began
-	var schema string
+	var schema string // as it was last seen
 	for range (backoff.Policy{Window: s.tick / 2, Slots: 1}).Attempts(ctx) {
 		a, err := s.readActivity(ctx)
 		if err != nil {
 			return err
 		}
-		scriptMayGoOn := a.PSQL && time.Since(s.disturbedAt) < psqlTicks*s.tick
-		if a.PGRestore || a.Loading || scriptMayGoOn || a.Schema != schema {
+		if a.mayBeRestore(schema != "" && a.Schema != schema, time.Since(s.disturbedAt) < doubtTicks*s.tick) {
 			quietSince = time.Now()
 		}
 		schema = a.Schema

@@ -43,7 +43,8 @@ func (s *Source) readSlot(ctx context.Context) (*slot, error) {
 	case err != nil:
 		return nil, fmt.Errorf("read slot: %w", err)
 	case !sl.Ours:
-		return nil, faultf("choose another name with the `slot` setting: a name is unique across all databases of a server",
+		return nil, faultf("choose another name with the `slot` setting, because a name is unique across all databases of a server; "+
+			"or, if nothing needs that slot, drop it with pg_drop_replication_slot, because it keeps WAL",
 			"the slot %q serves another database (%q) or another kind of replication", s.cfg.Slot, sl.Database)
 	}
 	return sl, nil

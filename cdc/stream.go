@@ -36,7 +36,7 @@ type stream struct {
 	poller     *poller
 	// historyChecked is set once the decoder's [historyCheck] has passed.
 	historyChecked atomic.Bool
-	// truncatedBy maps a partitioned table's OID to the last transaction that
+	// truncatedBy maps a table's OID to the last transaction that
 	// truncated the whole table. The decoder writes it, and polls read it.
 	truncatedBy sync.Map
 }

@@ -146,6 +146,50 @@ func TestChangesFollowATableToItsNewName(t *testing.T) {
 	})
 }
 
+// Each migration is one transaction, so no poll can see a state in between.
+func TestMigrationsThatLeaveLittleTrace(t *testing.T) {
+	t.Parallel()
+	onEachPostgres(t, func(t *testing.T, pg *testserver.Postgres) {
+		pg.Exec(t, `CREATE SCHEMA attic;
+			CREATE TABLE blue (id int PRIMARY KEY);
+			INSERT INTO blue SELECT generate_series(1, 5);
+			CREATE TABLE green (id int PRIMARY KEY);
+			CREATE TABLE parted (id int PRIMARY KEY) PARTITION BY RANGE (id);
+			CREATE PUBLICATION ratatosk FOR TABLES IN SCHEMA public WITH (publish_via_partition_root)`)
+		g := h.Start(t, h.Config("postgres: {default: {url: %q, publication: ratatosk}}", pg.URL()))
+		live := map[string]*liveTable{}
+		for _, name := range []string{"blue", "green", "parted"} {
+			live[name] = openLiveTable(t, g, name, nil)
+		}
+		const swap = "ALTER TABLE blue RENAME TO t; ALTER TABLE green RENAME TO blue; ALTER TABLE t RENAME TO green;"
+		for i, sql := range []string{
+			"",
+			swap + "INSERT INTO blue VALUES (77);" + swap,
+			"ALTER TABLE blue SET SCHEMA attic; DELETE FROM attic.blue WHERE id = 1; ALTER TABLE attic.blue SET SCHEMA public",
+			"ALTER TABLE blue SET UNLOGGED; DELETE FROM blue WHERE id = 2; ALTER TABLE blue SET LOGGED",
+			`CREATE TABLE attic.branch (id int PRIMARY KEY) PARTITION BY RANGE (id);
+			CREATE TABLE attic.leaf PARTITION OF attic.branch DEFAULT;
+			INSERT INTO attic.branch VALUES (1);
+			ALTER TABLE parted ATTACH PARTITION attic.branch DEFAULT`,
+		} {
+			pg.Exec(t, sql)
+			pg.Exec(t, fmt.Sprintf("INSERT INTO blue VALUES (%d)", 100+i)) // The client must get this far, with all that came before.
+			for name, table := range live {
+				table.awaitEqual(pg, "TABLE "+name)
+			}
+		}
+
+		plain := g.Subscribe("cdc:green", nil)
+		pg.Exec(t, "TRUNCATE green")
+		openLiveTable(t, g, "green", nil).awaitEqual(pg, "TABLE green")
+		pg.Exec(t, "ALTER TABLE blue ADD polled bool")
+		live["blue"].awaitEqual(pg, "TABLE blue")
+		pg.Exec(t, "INSERT INTO green VALUES (1)")
+		plain.Expect("Y_EVENT", "data.op", "truncate")
+		plain.Expect("Y_EVENT", "data.op", "insert")
+	})
+}
+
 func TestALockedTableHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	pg, g := startTables(t, someTodos+"CREATE TABLE other (id int PRIMARY KEY)", "todos,other")

@@ -30,15 +30,21 @@ type snapshots struct {
 
 	mu      sync.Mutex
 	readers map[string]*reader
-	waiting map[string]*snapshot   // by key: the one that has not begun
+	waiting map[line]*snapshot     // those that have not begun
 	latest  map[string]*snapshot   // by key: the last one that began
 	queues  map[string]*tableQueue // by channel
+}
+
+// A line is what snapshots wait in. Reloads have their own, because they wait longer.
+type line struct {
+	key    string // equal for snapshots that give the same rows
+	reload bool
 }
 
 // A snapshot is one reading of a table. Except for the spool, snapshots.mu guards it.
 type snapshot struct {
 	spool
-	key     string // equal for snapshots that give the same rows
+	line
 	drop    context.CancelFunc
 	holders int           // its readers, and its own task while it keeps a finished reload
 	read    chan struct{} // closed when the database has been read
@@ -54,7 +60,7 @@ type reader struct {
 func newSnapshots(d *database) *snapshots {
 	return &snapshots{
 		database: d, readers: map[string]*reader{},
-		waiting: map[string]*snapshot{}, latest: map[string]*snapshot{}, queues: map[string]*tableQueue{},
+		waiting: map[line]*snapshot{}, latest: map[string]*snapshot{}, queues: map[string]*tableQueue{},
 	}
 }
 
@@ -111,8 +117,8 @@ func (all *snapshots) release(s *snapshot) {
 		return
 	}
 	s.drop()
-	if all.waiting[s.key] == s {
-		delete(all.waiting, s.key)
+	if all.waiting[s.line] == s {
+		delete(all.waiting, s.line)
 	}
 	if all.latest[s.key] == s {
 		delete(all.latest, s.key)
@@ -127,16 +133,17 @@ func (all *snapshots) find(start snapshotStart) *snapshot {
 	if earlier != nil && start.ReloadAt != 0 && earlier.covers >= start.ReloadAt {
 		return earlier
 	}
-	if s := all.waiting[key]; s != nil {
+	in := line{key: key, reload: start.ReloadAt != 0}
+	if s := all.waiting[in]; s != nil {
 		return s
 	}
 	ctx, drop := context.WithCancel(all.tasks.Context())
-	s := &snapshot{spool: spool{onDisk: &all.onDisk}, key: key, drop: drop, read: make(chan struct{})}
+	s := &snapshot{spool: spool{onDisk: &all.onDisk}, line: in, drop: drop, read: make(chan struct{})}
 	if !all.tasks.Go(func() { all.run(ctx, s, start, earlier) }) {
 		drop()
 		return nil
 	}
-	all.waiting[key] = s
+	all.waiting[in] = s
 	return s
 }
 
@@ -172,8 +179,8 @@ func (all *snapshots) run(ctx context.Context, s *snapshot, start snapshotStart,
 func (all *snapshots) begin(s *snapshot) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if all.waiting[s.key] == s {
-		delete(all.waiting, s.key)
+	if all.waiting[s.line] == s {
+		delete(all.waiting, s.line)
 		all.latest[s.key] = s
 		s.covers = all.set.Log.Head()
 	}
@@ -182,8 +189,8 @@ func (all *snapshots) begin(s *snapshot) {
 func (all *snapshots) end(s *snapshot, seam table.Seam, err error, keep bool) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if all.waiting[s.key] == s {
-		delete(all.waiting, s.key)
+	if all.waiting[s.line] == s {
+		delete(all.waiting, s.line)
 	}
 	s.covers = seam.Cut
 	if len(seam.Late) > 0 { // A late change can give a client the same gap again, and this snapshot would not help it.

@@ -2,6 +2,7 @@ package source
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"sync"
@@ -17,6 +18,8 @@ const (
 	// spoolDisk bounds the temporary files of all of one database's snapshots.
 	spoolDisk = 4 << 30
 )
+
+var errSpool = errors.New("spool")
 
 // A spool takes a snapshot's rows as fast as the database gives them, and holds
 // them for a client of any speed: one page in memory, more in a temporary file.
@@ -42,7 +45,7 @@ func (s *spool) add(line []byte) (err error) {
 	if s.file == nil {
 		s.file, err = os.CreateTemp("", "ratatosk-snapshot-")
 		if err != nil {
-			return fmt.Errorf("spool: %w", err)
+			return fmt.Errorf("%w: %w", errSpool, err)
 		}
 		_ = os.Remove(s.file.Name()) // Where an open file can be removed, not even a crash leaves it behind.
 	}
@@ -51,10 +54,10 @@ func (s *spool) add(line []byte) (err error) {
 		return pubsub.Errorf(pubsub.TooLarge, "a snapshot may have %d bytes, and this one has more; narrow it with a filter or columns", int64(spoolDisk))
 	}
 	if s.onDisk.Load()+size > spoolDisk {
-		return fmt.Errorf("spool: the snapshots that clients are still reading take %d bytes", s.onDisk.Load())
+		return fmt.Errorf("%w: the snapshots that clients are still reading take %d bytes", errSpool, s.onDisk.Load())
 	}
 	if _, err := s.file.Write(s.tail); err != nil {
-		return fmt.Errorf("spool: %w", err)
+		return fmt.Errorf("%w: %w", errSpool, err)
 	}
 	s.onDisk.Add(size)
 	s.stored += size

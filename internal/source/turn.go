@@ -47,7 +47,8 @@ func (all *snapshots) inTurn(ctx context.Context, start snapshotStart, read func
 		return *failure
 	}
 	err := read(q)
-	if pubsub.CodeOf(err) == pubsub.Unavailable && !errors.Is(err, table.ErrAltered) && ctx.Err() == nil {
+	itsOwnFault := errors.Is(err, table.ErrAltered) || errors.Is(err, errSpool) || ctx.Err() != nil
+	if pubsub.CodeOf(err) == pubsub.Unavailable && !itsOwnFault {
 		_, told := redact(struct{}{}, err)
 		q.failure.Store(&told)
 	}

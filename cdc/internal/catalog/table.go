@@ -25,8 +25,11 @@ type Table struct {
 	Listed     bool // the publication names it
 	ColumnList bool // the publication names its columns
 	// Columns lacks those that a column list leaves out. After a [Survey], a table that is not published has only its generated columns.
-	Columns []Column
-	Leaves  []Relation // the partitions, at any depth, that hold rows
+	Columns  []Column
+	Leaves   []Relation // the partitions, at any depth, that hold rows
+	Branches []Relation // the partitions, at any depth, that are partitioned themselves
+	// MovedBy is the transaction that put the table into its schema.
+	MovedBy uint32
 	// TypeParts has the enum labels and composite fields within its columns' types. [ReadTypeParts] sets it.
 	TypeParts map[string]string
 }
@@ -84,6 +87,15 @@ func (t *Table) Target() string {
 	return "ONLY " + t.SQL()
 }
 
+// Fragile returns the relations whose rows can change with no event if they are given a new file. Those are
+// the partitions, which can be truncated alone, or else a table that the publication does not name, which can be unlogged for a while.
+func (t *Table) Fragile() []Relation {
+	if t.Partitioned || t.Listed {
+		return t.Leaves
+	}
+	return []Relation{t.Relation}
+}
+
 // ByName returns a table, or nil if there is none.
 func ByName(ctx context.Context, q Querier, p Publication, schema, name string) (*Table, error) {
 	return first(readTables(ctx, q, p, true, `n.nspname = $3::text AND c.relname = $4::text`, schema, name))
@@ -113,7 +125,7 @@ func readTables(ctx context.Context, q Querier, p Publication, allColumns bool, 
 	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (*Table, error) {
 		t := &Table{Publication: p}
 		return t, row.Scan(&t.Relation, &t.Partitioned, &t.Partition, &t.Owned, &t.Readable, &t.RowSecurity, &t.Inherited,
-			&t.Entry, &t.Listed, &t.ColumnList, &t.Columns, &t.Leaves)
+			&t.Entry, &t.Listed, &t.ColumnList, &t.Columns, &t.Leaves, &t.Branches, &t.MovedBy)
 	})
 	if err != nil {
 		return nil, fmt.Errorf("read tables: %w", err)
@@ -166,7 +178,11 @@ SELECT (SELECT ` + relationJSON + ` FROM pg_class r, (SELECT '' AS link) unlinke
 		FROM pg_attribute a WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND ($2 OR member.entry IS NOT NULL OR attgenerated <> '')
 			AND (listed.prattrs IS NULL OR attnum = ANY (listed.prattrs::int2[]))),
 	(SELECT json_agg(` + relationJSON + ` ORDER BY r.oid)
-		FROM unnest(family.oids, family.links) kin(oid, link) JOIN pg_class r ON r.oid = kin.oid AND r.relkind <> 'p')
+		FROM unnest(family.oids, family.links) kin(oid, link) JOIN pg_class r ON r.oid = kin.oid AND r.relkind <> 'p'),
+	(SELECT json_agg(` + relationJSON + ` ORDER BY r.oid)
+		FROM unnest(family.oids, family.links) kin(oid, link) JOIN pg_class r ON r.oid = kin.oid AND r.relkind = 'p' AND r.oid <> c.oid),
+	coalesce((SELECT xmin::text::oid FROM pg_depend
+		WHERE classid = 'pg_class'::regclass AND objid = c.oid AND refclassid = 'pg_namespace'::regclass LIMIT 1), 0)
 FROM pg_class c
 JOIN pg_namespace n ON n.oid = c.relnamespace
 LEFT JOIN pg_publication p ON p.oid = $1

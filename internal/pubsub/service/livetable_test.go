@@ -81,3 +81,19 @@ func TestARefreshWhileTheDatabaseIsDownWaitsAndLosesNothing(t *testing.T) {
 		})
 	}
 }
+
+func TestARefreshDuringAWaitMakesAResumedLiveTableReload(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := &memgateway.Database{}
+		db.Insert(memgateway.Todo{ID: 2, Owner: 2})
+		n := memgateway.Start(t, memgateway.WithDatabase(db))
+		ann := n.User("ann", grant("cdc:todos", auth.Subscribe, `"filter":{"owner":1}`))
+		cursor := subscribeAs(t, n, ann, "cdc:todos", `"snapshot":true`).Expect("CONNECTED", "SYNCED")[1].Cursor
+		db.SetDown(true)
+		c := subscribeAs(t, n, ann, "cdc:todos", fmt.Sprintf(`"snapshot":true,"since":%q`, cursor))
+		refresh(t, c, grant("cdc:todos", auth.Subscribe, `"filter":{"owner":2}`))
+		db.SetDown(false)
+		time.Sleep(20 * time.Second)
+		c.ExpectChanges("DISCONNECTED:upstream", "CONNECTED", "GAP:expired", `snapshot {"id":2,"owner":2,"title":""}`, "SYNCED")
+	})
+}

@@ -32,6 +32,7 @@ type subscription struct {
 	remaining   int      // what was left of its limit when it last went back to waiting
 	leave       []func() // each gives up a place that it holds while open, as in a group
 	released    bool
+	regranted   bool // its grant changed while it was waiting
 
 	// To change these, Conn.mu is needed too.
 	member    *group.Member

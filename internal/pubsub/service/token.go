@@ -105,6 +105,7 @@ func (c *Conn) recheck(sub *subscription, before, now *auth.Caller) {
 	}
 	sub.grant = grant
 	if sub.isWaiting() {
+		sub.regranted = true
 		return // It will be opened with the new grant.
 	}
 	if err := c.applyGrant(sub); err != nil && !c.suspend(sub, err) {

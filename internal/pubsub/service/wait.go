@@ -85,6 +85,9 @@ func (c *Conn) tryOpen(sub *subscription, since gap.Since, ref json.RawMessage, 
 	if sub.released {
 		return nil
 	}
+	if sub.regranted && sub.options.Snapshot && since.Cursor != nil {
+		since.Cursor.Partial = true // The client's rows are those of the old grant, so it must load them again.
+	}
 	err := c.open(sub, since, nil)
 	switch {
 	case err == nil:
