@@ -60,6 +60,8 @@ func TestTheIndexForgetsWhatExpired(t *testing.T) {
 		synctest.Wait()
 		want.Equal(t, "the entries from the first", n.indexed("a", 1), nil)
 		want.Equal(t, "the entries from the third", n.indexed("a", 3), []uint64{3})
+		n.index.mu.RLock()
+		defer n.index.mu.RUnlock()
 		want.Equal(t, "the postings kept", len(n.index.shards[hashOf("a")%indexShards]), 1)
 	})
 }
