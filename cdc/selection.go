@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/ratatosk-gateway/ratatosk/cdc/internal/catalog"
 	"github.com/ratatosk-gateway/ratatosk/internal/channelname/tablename"
 )
@@ -54,11 +56,16 @@ func (sel selection) matches(name string) bool {
 }
 
 // survey reads the publication, its tables, and every table in the schemas that the configuration mentions.
-func (s *Source) survey(ctx context.Context) (catalog.Publication, []*catalog.Table, error) {
-	pub, err := catalog.ReadPublication(ctx, s.pool, s.cfg.Publication)
-	if err != nil {
-		return pub, nil, err
-	}
-	tables, err := catalog.Survey(ctx, s.pool, pub, s.wanted.schemas, slices.Contains(s.wanted.prefixes, ""))
+// It reads them at one moment, because a poll that saw half of a change would give a second gap for the other half.
+func (s *Source) survey(ctx context.Context) (pub catalog.Publication, tables []*catalog.Table, err error) {
+	oneMoment := pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
+	err = pgx.BeginTxFunc(ctx, s.pool, oneMoment, func(tx pgx.Tx) error {
+		pub, err = catalog.ReadPublication(ctx, tx, s.cfg.Publication)
+		if err != nil {
+			return err
+		}
+		tables, err = catalog.Survey(ctx, tx, pub, s.wanted.schemas, slices.Contains(s.wanted.prefixes, ""))
+		return err
+	})
 	return pub, tables, err
 }
