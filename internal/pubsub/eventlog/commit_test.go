@@ -103,7 +103,8 @@ func TestPublishersThatComeStraightBackShareACommit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := embeddedPlace().open(t, roomy)
 		n.link.SetFaults(memstore.Faults{HoldWrites: true})
-		var last *Pending
+		last := n.submit(message("a", "held"), "")
+		synctest.Wait() // The committer is busy now, so it will take the next writes in one round.
 		for range 2 * gatherFrom {
 			last = n.submit(message("a", "first"), "")
 		}
